@@ -1,0 +1,23 @@
+"""Reconstruct signals, images and volumes from imperfect samples, on CUDA or the CPU."""
+
+from . import multigrid
+from ._backend.checks import ConvergenceWarning
+from ._backend.cpu import set_threads
+from ._scattered.api import Plan, fit, reconstruct
+from ._scattered.images import inpaint, warp
+from ._scattered.spline import Spline, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Plan",
+    "Spline",
+    "fit",
+    "inpaint",
+    "load",
+    "multigrid",
+    "reconstruct",
+    "set_threads",
+    "warp",
+]

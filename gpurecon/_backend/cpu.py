@@ -1,0 +1,122 @@
+"""The CPU launcher: compiled kernels behind ctypes, which releases the GIL."""
+
+import ctypes
+import functools
+import operator
+import os
+import struct
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from . import catalogue, limits
+from .device import Array, Device, Launch, Program
+
+
+class _Library:
+    def __init__(self) -> None:
+        def load(name: str) -> ctypes.CDLL:
+            return ctypes.CDLL(str(catalogue.folder() / f"cpu_{name}.so"))
+
+        baseline = load("baseline")
+        usable = ["baseline"]
+        if baseline.gpurecon_has_avx2() and (catalogue.folder() / "cpu_avx2.so").exists():
+            usable.append("avx2")
+        self.instruction_set = os.environ.get("GPURECON_CPU") or usable[-1]
+        if self.instruction_set not in usable:
+            raise ValueError(f"GPURECON_CPU must be one of {usable}, not {self.instruction_set!r}")
+        self.code = load(self.instruction_set)
+        self.code.gpurecon_run.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+        self.code.gpurecon_run.restype = ctypes.c_int64
+        self.set_threads(_default_threads())
+
+    def set_threads(self, count: int) -> None:
+        self.threads = count
+        self.code.gpurecon_set_threads(min(count, 1024))
+
+    def address(self, symbol: str) -> int | None:
+        return ctypes.c_void_p.from_buffer(getattr(self.code, symbol)).value
+
+
+@functools.cache
+def library() -> _Library:
+    return _Library()
+
+
+def _default_threads() -> int:
+    setting = os.environ.get("GPURECON_NUM_THREADS", "").strip()
+    if not setting:
+        return limits.usable_cpus()
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"GPURECON_NUM_THREADS must be a positive integer, not {setting!r}")
+    return int(setting)
+
+
+def set_threads(n: int | None) -> None:
+    """Set how many threads the CPU kernels use. Results do not depend on it.
+
+    Parameters
+    ----------
+    n : int or None
+        None restores the default: ``GPURECON_NUM_THREADS``, or else the CPUs that this process
+        may use.
+
+    Examples
+    --------
+    >>> import gpurecon
+    >>> gpurecon.set_threads(1)
+    >>> gpurecon.set_threads(None)
+    """
+    count = _default_threads() if n is None else operator.index(n)
+    if count < 1:
+        raise ValueError(f"n must be at least 1, not {n}")
+    library().set_threads(count)
+
+
+def _pack(launch: Launch) -> bytes:
+    """Lay a launch out as the entry point's struct, whose fields all take eight bytes."""
+    entry = library().address(launch.kernel.symbol(launch.variant))
+    parts = [struct.pack("Pqqq", entry, *launch.extent)]
+    for parameter, value in zip(launch.kernel.parameters, launch.arguments, strict=True):
+        if parameter.is_array:
+            parts.append(struct.pack("P", 0 if value is None else value.ctypes.data))
+        else:
+            parts.append(value.tobytes())
+    return b"".join(parts)
+
+
+class _Program:
+    def __init__(self, launches: Iterable[Launch]) -> None:
+        self._launches = [launch for launch in launches if all(launch.extent)]
+        self._table = (ctypes.c_char_p * len(self._launches))(*map(_pack, self._launches))
+
+    def __call__(self) -> None:
+        run, done, count = library().code.gpurecon_run, 0, len(self._launches)
+        while done < count:
+            done = run(self._table, done, count)
+
+
+class CpuDevice(Device):
+    name = "cpu"
+    xp = np
+    scratch_bytes = 1 << 20
+
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, np.ndarray) and array.flags.aligned
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        array = super().asarray(array, dtype)
+        return array if array.flags.aligned else array.copy()
+
+    def to_host(self, array: Array) -> Array:
+        return array
+
+    def free_bytes(self) -> int:
+        return limits.free_host_bytes()
+
+    def program(self, launches: Iterable[Launch]) -> Program:
+        return _Program(launches)
+
+
+CPU = CpuDevice()

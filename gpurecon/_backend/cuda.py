@@ -1,0 +1,159 @@
+"""The CUDA launcher: the only module that knows CuPy, and it imports it on first use."""
+
+import functools
+import importlib
+import re
+import sys
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from . import catalogue
+from .device import Array, Device, Launch, Program
+from .signatures import Kernel, Variant
+
+OPTIONS = ("--std=c++17",)
+BLOCK = 128
+_MOST_BLOCKS = 2**31 - 1
+
+_WRAPPER = """
+extern "C" __global__ void __launch_bounds__({block})
+{symbol}(Index rows_, Index columns_, Index phase_, {declarations}) {{
+  const Index stride_ = Index(gridDim.x) * blockDim.x, items_ = rows_ * columns_;
+  for (Index item_ = Index(blockIdx.x) * blockDim.x + threadIdx.x; item_ < items_; item_ += stride_) {{
+    const {run} run{{item_ / columns_, item_ % columns_, int(phase_)}};
+    ::{call};
+  }}
+}}
+"""
+
+
+def _splice(header: str, seen: set[str]) -> str:
+    """Inline our includes: CuPy's disk cache would not notice a change in an included file."""
+    if header in seen:
+        return ""
+    seen.add(header)
+    text = (catalogue.folder() / header).read_text(encoding="utf-8").replace("#pragma once\n", "")
+    return re.sub(r'#include "(.+)"', lambda match: _splice(match[1], seen), text)
+
+
+def source(kernel: Kernel, variant: Variant) -> str:
+    """The complete CUDA source of one variant of a kernel."""
+    return _splice(kernel.header, set()) + _WRAPPER.format(
+        block=BLOCK,
+        symbol=kernel.symbol(variant),
+        declarations=", ".join(kernel.declarations(variant)),
+        run=kernel.run,
+        call=kernel.call(variant),
+    )
+
+
+@functools.cache
+def _raw_kernel(cupy: Any, name: str, variant: Variant) -> Any:
+    kernel = catalogue.kernels()[name]
+    return cupy.RawKernel(source(kernel, variant), kernel.symbol(variant), options=OPTIONS)
+
+
+class CudaDevice(Device):
+    scratch_bytes = 1 << 26
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
+        self._entered: list[Any] = []
+
+    def __enter__(self) -> Self:
+        # Raw launches go to the current device, whichever device holds their arrays.
+        context = self.xp.cuda.Device(self.index)
+        context.__enter__()
+        self._entered.append(context)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._entered.pop().__exit__(*exception)
+
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, self.xp.ndarray) and array.device.id == self.index
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        if isinstance(array, np.ndarray) and not array.dtype.isnative:
+            array = array.astype(array.dtype.newbyteorder("="))
+        return super().asarray(array, dtype)
+
+    def to_host(self, array: Array) -> Array:
+        return self.xp.asnumpy(array)
+
+    def free_bytes(self) -> int:
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        limit = pool.get_limit()
+        return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def program(self, launches: Iterable[Launch]) -> Program:
+        calls = []
+        for launch in launches:
+            rows, columns, phases = launch.extent
+            if rows * columns == 0:
+                continue  # CuPy would raise an empty grid to one block
+            function = _raw_kernel(self.xp, launch.kernel.name, launch.variant)
+            grid = (min(-(-rows * columns // BLOCK), _MOST_BLOCKS),)
+            for phase in range(phases):
+                extent = (np.int64(rows), np.int64(columns), np.int64(phase))
+                calls.append((function, grid, (*extent, *launch.arguments)))
+
+        def run() -> None:
+            for function, grid, arguments in calls:
+                function(grid, (BLOCK,), arguments)
+
+        return run
+
+    def describe(self) -> str:
+        properties = self.xp.cuda.runtime.getDeviceProperties(self.index)
+        return (
+            f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, "
+            f"{properties['totalGlobalMem'] / 1e9:.1f} GB, CuPy {self.xp.__version__}"
+        )
+
+
+def device_of(array: Array) -> CudaDevice | None:
+    """The GPU that holds a CuPy array. No array can be one unless CuPy is already imported."""
+    cupy = sys.modules.get("cupy")
+    if cupy is not None and isinstance(array, cupy.ndarray):
+        return CudaDevice(cupy, array.device.id)
+    return None
+
+
+def open_device(index: int | None = None) -> CudaDevice:
+    """The GPU of that index, or the current one; RuntimeError says why there is none."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        raise RuntimeError(
+            f"no usable GPU: CuPy cannot be imported ({error}); "
+            "install gpurecon's 'cuda12' or 'cuda13' extra, or use device='cpu'"
+        ) from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+        index = cupy.cuda.runtime.getDevice() if index is None else index
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"no usable GPU: CuPy is installed, but found no working CUDA driver or device "
+            f"({error}); check nvidia-smi, or use device='cpu'"
+        ) from error
+    if index >= count:
+        raise RuntimeError(f"no usable GPU: there is no cuda:{index}, CUDA sees {count} device(s)")
+    device = CudaDevice(cupy, index)
+    try:
+        with device:
+            _compile_probe(cupy, index)
+    except Exception as error:  # a missing NVRTC or header surfaces under several types
+        raise RuntimeError(
+            f"no usable GPU: CuPy cannot compile for cuda:{index} ({error}); "
+            "install the CUDA toolkit or CuPy's 'ctk' extra, or use device='cpu'"
+        ) from error
+    return device
+
+
+@functools.cache
+def _compile_probe(cupy: Any, index: int) -> None:
+    _raw_kernel(cupy, "sum_strided", ()).compile()

@@ -1,0 +1,14 @@
+"""The ``gpurecon`` command."""
+
+import sys
+
+
+def main() -> None:
+    try:
+        from .app import run
+
+        status = run(sys.argv[1:])
+    except ModuleNotFoundError as error:
+        extra = "distributed" if error.name in ("dask", "distributed") else "cli"
+        sys.exit(f"gpurecon: error: {error}; install gpurecon with its '{extra}' extra")
+    sys.exit(status)

@@ -1,0 +1,95 @@
+"""Options and output that the commands share."""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._backend import CPU, choose_device
+
+
+class ListOf(click.ParamType):
+    """Values separated by commas. With ``unwrap``, a single one is not put in a list."""
+
+    def __init__(self, kind: Callable[[str], Any], unwrap: bool = True) -> None:
+        self.name, self._kind, self._unwrap = "list", kind, unwrap
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            parts = re.split("," if self._kind is str else "[,/x]", value)
+            items = [self._kind(part.strip()) for part in parts]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of {self._kind.__name__}s, separated by commas", param, ctx)
+        return items[0] if self._unwrap and len(items) == 1 else items
+
+
+def _smoothing(value: str) -> float | str:
+    return value if value in ("auto", "gcv") else float(value)
+
+
+def _writable(ctx: Any, param: Any, path: Path | None) -> Path | None:
+    """Fail before the work, not after it."""
+    if path is not None and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise click.BadParameter(f"{path.parent} is not a folder that can be written to")
+    return path
+
+
+def _plottable(ctx: Any, param: Any, path: Path | None) -> Path | None:
+    if path is not None and path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
+        raise click.BadParameter("a figure's name must end in .png, .jpg, .pdf or .svg")
+    return _writable(ctx, param, path)
+
+
+def plot(default: str | None = None) -> Callable[[Any], Any]:
+    return click.option(
+        "--plot", type=click.Path(path_type=Path, dir_okay=False), callback=_plottable,
+        default=default, show_default=True, help="Save a figure of the result.",
+    )  # fmt: skip
+
+
+output = click.option(
+    "-o", "--output", required=True, type=click.Path(path_type=Path), callback=_writable,
+    help="The result; its extension picks the format.",
+)  # fmt: skip
+device = click.option(
+    "--device", default="auto", show_default=True, help="cpu, cuda, cuda:N or auto.",
+    callback=lambda ctx, param, value: choose_device(value, CPU).name,
+)  # fmt: skip
+
+
+def spline_options(command: Any) -> Any:
+    """Those of `gpurecon.fit` that every command built on it takes."""
+    for option in reversed([
+        click.option("--smoothing", type=_smoothing, metavar="NUMBER|auto|gcv", help="The weight of the roughness penalty."),
+        click.option("--tension", type=float, help="From 0 (thin plate) to 1 (membrane)."),
+        click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
+        click.option("--order", type=int, help="Of the derivative in the penalty."),
+        click.option("--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."),
+        click.option("--scale", type=ListOf(float), help="Per axis, the length that counts as 1."),
+        click.option("--tol", type=float, help="The target for the relative error."),
+        click.option("--max-iter", type=int, help="The most iterations."),
+    ]):  # fmt: skip
+        command = option(command)
+    return command
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults hold for the rest; and progress."""
+    chosen = {name: value for name, value in options.items() if value is not None}
+    return chosen | {"progress": sys.stderr.isatty()}
+
+
+def summarise(**facts: object) -> None:
+    width = max(map(len, facts))
+    for name, fact in facts.items():
+        click.echo(f"{name.replace('_', ' '):<{width}}  {fact}")
+
+
+def by(shape: Any) -> str:
+    return " x ".join(map(str, shape))

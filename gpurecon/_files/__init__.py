@@ -1,0 +1,1 @@
+"""Reading tables and images, and writing grids, for the command line."""

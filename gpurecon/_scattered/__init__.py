@@ -1,0 +1,1 @@
+"""Spline fits to scattered samples."""

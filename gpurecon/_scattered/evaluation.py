@@ -1,0 +1,61 @@
+"""A spline's values and derivatives, at points and on grids."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backend import Array, Device
+from .._splines.pieces import differentiate
+from .._splines.taps import Taps
+from .grid import Grid
+
+
+def _pieces_by_axis(grid: Grid, pieces: Array, derivative: Sequence[int]) -> Array:
+    pairs = zip(derivative, grid.steps, strict=True)
+    return np.array([differentiate(pieces, order) / step**order for order, step in pairs])
+
+
+def _real_columns(coefficients: Array, ndim: int) -> Array:
+    columns = coefficients.reshape(*coefficients.shape[:ndim], -1)
+    return columns.view(np.finfo(columns.dtype).dtype)
+
+
+def at_points(
+    device: Device, grid: Grid, pieces: Array, coefficients: Array, points: Array,
+    derivative: Sequence[int],
+) -> Array:  # fmt: skip
+    columns = _real_columns(coefficients, grid.ndim)
+    values = device.xp.empty((len(points), columns.shape[-1]), columns.dtype)
+    device.run(
+        "evaluate_points", 1, len(points), N=len(pieces) - 1, domain=grid.domain,
+        pieces=device.asarray(_pieces_by_axis(grid, pieces, derivative)), powers=pieces.shape[1],
+        channels=columns.shape[-1], coefficients=columns, points=points, values=values,
+    )  # fmt: skip
+    return values.view(coefficients.dtype).reshape(len(points), *coefficients.shape[grid.ndim :])
+
+
+def node_taps(device: Device, cells: int, nodes: int, pieces: Array) -> Taps:
+    """From coefficients to evenly spaced values, the first and last on the bounds."""
+    index = device.xp.empty((len(pieces), nodes), np.int64)
+    weight = device.xp.empty(index.shape)
+    device.run(
+        "node_taps", *index.shape, cells=cells, nodes=nodes, pieces=device.asarray(pieces),
+        powers=pieces.shape[1], index=index, weight=weight,
+    )  # fmt: skip
+    return Taps(device, index, weight)
+
+
+def on_grid(
+    device: Device, grid: Grid, pieces: Array, coefficients: Array, shape: Sequence[int],
+    derivative: Sequence[int],
+) -> Array:  # fmt: skip
+    values = _real_columns(coefficients, grid.ndim)
+    if values.shape[-1] == 1:
+        values = values.reshape(values.shape[:-1])
+    tables = _pieces_by_axis(grid, pieces, derivative)
+    # Axes that shrink go first, so that no intermediate array outgrows both ends.
+    for axis in sorted(range(grid.ndim), key=lambda k: shape[k] / grid.shape[k]):
+        values = node_taps(device, grid.cells[axis], shape[axis], tables[axis]).apply(values, axis)
+    values = values.reshape(math.prod(shape), -1).view(coefficients.dtype)
+    return values.reshape(*shape, *coefficients.shape[grid.ndim :])

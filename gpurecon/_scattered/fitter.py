@@ -1,0 +1,152 @@
+"""From checked points and options to splines: what `fit` and `Plan` share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backend import Array, Device, Tick, checks
+from . import memory, tuning
+from .equations import Equations, Solution, System
+from .grid import Grid
+from .inputs import Group, Values
+from .model import Model
+from .report import Report
+from .robust import huber_fit
+from .samples import Samples
+from .storage import Content
+
+
+class UndeterminedSlope(ValueError):
+    """The samples do not fix the polynomial that the penalty leaves free."""
+
+
+class Fitter:
+    """Keeps the set-up for the full set of samples between fits."""
+
+    def __init__(self, device: Device, grid: Grid, model: Model, points: Array, weights: Array):
+        self.device, self.grid, self.model = device, grid, model
+        self.points, self.weights = points, weights
+        self._unit = model.smoothing_unit(grid)
+        self._kept: System | None = None
+        for axis, (cells, rule) in enumerate(zip(grid.cells, grid.boundary, strict=True)):
+            if rule == "periodic" and cells <= model.degree:
+                raise ValueError(
+                    f"periodic axis {axis} needs at least {model.degree + 2} nodes "
+                    f"at degree {model.degree}, not {cells + 1}"
+                )
+        memory.require(device, grid, model, len(points), 1)
+
+    @functools.cached_property
+    def _all_samples(self) -> Samples:
+        return self._sorted(None)
+
+    def _sorted(self, missing: Array) -> Samples:
+        samples = Samples(self.device, self.grid, self.points, self.weights, missing)
+        if samples.count == 0:
+            raise ValueError(
+                f"no usable samples: each of the {len(self.points)} lies outside the bounds "
+                f"{self.grid.bounds}{', has weight 0' * (self.weights is not None)}"
+                f"{' or has a NaN value' * (missing is not None)}"
+            )
+        return samples
+
+    def samples(self, missing: Array) -> Samples:
+        return self._all_samples if missing is None else self._sorted(missing)
+
+    def prepare(self) -> None:
+        """Do now whatever does not depend on the values."""
+        samples, smoothing = self._all_samples, self.model.smoothing
+        if not isinstance(smoothing, str):
+            self._kept = self._system(samples, smoothing, self.model.tension or 0)
+
+    def _require_plane(self, samples: Samples, tension: float | None) -> None:
+        if self.model.order >= 2 and tension == 0 and not samples.fix_a_plane:
+            figure = ("at one position", "on one line", "in one plane")[self.grid.ndim - 1]
+            raise UndeterminedSlope(
+                f"the {samples.count} usable sample(s) lie {figure}, which leaves the slope across "
+                "it undetermined: add samples, or use tension > 0, order=1 or smoothing='auto'"
+            )
+
+    def _system(self, samples: Samples, smoothing: float, tension: float) -> System:
+        self._require_plane(samples, tension)
+        equations = Equations(samples, self.model)
+        return equations.system(smoothing / samples.unit / self._unit, tension)
+
+    def _choose(self, samples: Samples, rows: Array, tick: Tick) -> tuning.Choice:
+        model = self.model
+        self._require_plane(samples, model.tension)
+        build = functools.partial(Equations, model=model, reusable=True)
+        choice = tuning.choose(samples, build, rows, model, tick, robust=model.loss == "huber")
+        if model.loss == "huber":
+            # Outliers call for too much smoothing: find them with that, and choose again without.
+            def pilot(reweighted: Samples) -> System:
+                return Equations(reweighted, model).system(choice.smoothing, choice.tension)
+
+            rough = dataclasses.replace(model, tol=1e-3)
+            factors = huber_fit(samples, pilot(samples), pilot, rows[:1], rough, tick)[2]
+            cleaned = samples.reweighted(self.device.xp.where(factors < 0.3, factors**2, 1.0))
+            choice = tuning.choose(cleaned, build, rows, model, tick)
+        return choice._replace(smoothing=choice.smoothing * samples.unit * self._unit)
+
+    def _solutions(
+        self, samples: Samples, group: Group, table: Array, choice: tuning.Choice, tick: Tick
+    ) -> Iterator[tuple[System, Solution, Array]]:
+        """The fits of a group's columns, as many at a time as pays."""
+        model = self.model
+        build = functools.partial(self._system, smoothing=choice.smoothing, tension=choice.tension)
+        system = self._kept if self._kept and group.missing is None else build(samples)
+        batch = 1 if model.loss == "huber" else memory.channels_at_once(self.grid, samples.count)
+        for part in np.array_split(group.columns, math.ceil(len(group.columns) / batch)):
+            columns = self.device.asarray(part)
+            rows = samples.sort(table, columns)
+            if model.loss == "huber":
+                yield *huber_fit(samples, system, build, rows, model, tick)[:2], columns
+            else:
+                yield system, system.solve(rows, model.tol, model.max_iter, tick=tick), columns
+
+    def fit(self, values: Values, tick: Tick) -> Content:
+        model, table, xp = self.model, values.table, self.device.xp
+        if table.shape[1] > 1 and self._kept is None:
+            memory.require(self.device, self.grid, model, len(table), table.shape[1])
+        shape = [n + len(model.pieces) - 1 for n in self.grid.cells]
+        coefficients = xp.empty((*shape, table.shape[1]), table.dtype)
+        choice, outcomes, levels = None, [], []
+        if not isinstance(model.smoothing, str):
+            choice = tuning.Choice(model.smoothing, model.tension or 0.0, None)
+        used = xp.zeros(len(table), bool) if len(values.groups) > 1 else None
+        for group in values.groups:
+            samples = self.samples(group.missing)
+            if used is not None:
+                used[samples.order] = True
+            if choice is None:
+                some = group.columns[:: math.ceil(len(group.columns) / 16)]
+                choice = self._choose(samples, samples.sort(table, self.device.asarray(some)), tick)
+            for system, solution, columns in self._solutions(samples, group, table, choice, tick):
+                system.export(solution, coefficients, columns)
+                outcomes.append(solution.outcome)
+                levels = system.describe()
+        assert choice is not None
+        converged, history = max(outcomes, key=lambda o: (not o.converged, len(o.history)))
+        count = samples.count if used is None else int(used.sum())
+        report = Report(
+            len(history), converged, count, len(table) - count, tuple(history), self.device.name,
+            tuple(levels), choice.bound,
+        )  # fmt: skip
+        if not converged:
+            checks.warn_not_converged(_complaint(report, model))
+        return Content(
+            self.grid, model.pieces, values.shaped(coefficients), choice.smoothing, choice.tension,
+            report,
+        )  # fmt: skip
+
+
+def _complaint(report: Report, model: Model) -> str:
+    if report.iterations < model.max_iter:
+        return "the Huber weights did not settle: raise the smoothing or tol"
+    return (
+        f"the fit stopped after {report.iterations} iterations with an estimated error of "
+        f"{report.history[-1]:.1e}, above tol={model.tol:g}: raise max_iter, tol or the smoothing"
+    )

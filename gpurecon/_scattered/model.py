@@ -1,0 +1,71 @@
+"""The checked options of a fit."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from .._backend import Array, checks
+from .._splines.pieces import bspline_pieces
+from .grid import Grid
+from .penalty import mean_step
+
+RULES = ("auto", "gcv")
+
+
+@dataclass(frozen=True)
+class Model:
+    smoothing: float | str
+    tension: float | None
+    degree: int
+    order: int
+    scale: tuple[float, ...]
+    loss: str
+    tol: float
+    max_iter: int
+    pieces: Array
+
+    @classmethod
+    def checked(
+        cls, ndim: int, *, smoothing: Any, tension: Any, degree: Any, order: Any, scale: Any,
+        loss: Any, tol: Any, max_iter: Any,
+    ) -> Self:  # fmt: skip
+        degree = checks.integer(f"degree in {ndim}-D", degree, 1, 5 if ndim == 1 else 3)
+        highest = degree if ndim == 1 else min(degree, 2)
+        order = min(degree, 2) if order is None else order
+        order = checks.integer(f"order at degree {degree} in {ndim}-D", order, 1, highest)
+        if isinstance(smoothing, str) or smoothing is None:
+            if smoothing not in RULES:
+                raise ValueError(f"smoothing must be a number, 'auto' or 'gcv', not {smoothing!r}")
+        else:
+            smoothing = checks.number("smoothing", smoothing, 0)
+        if tension is not None:
+            tension = checks.number("tension", tension, 0, 1)
+            if tension and order != 2:
+                raise ValueError(f"tension needs order=2, but order is {order}")
+        if tension is None and (smoothing != "auto" or order != 2):
+            tension = 0.0
+        units = checks.per_axis("scale", 1.0 if scale is None else scale, ndim)
+        return cls(
+            smoothing,
+            tension,
+            degree,
+            order,
+            tuple(checks.positive("scale", unit) for unit in units),
+            checks.choice("loss", loss, ("squared", "huber")),
+            checks.positive("tol", tol),
+            500 if max_iter is None else checks.integer("max_iter", max_iter, 1),
+            bspline_pieces(degree),
+        )
+
+    def steps(self, grid: Grid) -> tuple[float, ...]:
+        """The grid's steps as the penalty measures them."""
+        return tuple(step / unit for step, unit in zip(grid.steps, self.scale, strict=True))
+
+    def smoothing_unit(self, grid: Grid) -> float:
+        """The smoothing that is 1 in grid units."""
+        try:
+            unit = mean_step(self.steps(grid)) ** (2 * self.order - grid.ndim)
+        except (OverflowError, ValueError):
+            unit = 0
+        if not 1e-280 < unit < 1e280:
+            raise ValueError(f"steps of {grid.steps} are beyond double precision: pass scale=")
+        return unit

@@ -1,0 +1,128 @@
+"""Samples sorted by grid bin, and their least-squares plane."""
+
+import copy
+import functools
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._backend import Array, Device, sum_launches
+from .grid import Grid
+
+
+class Detrended(NamedTuple):
+    """Values as ``scale * (plane + rest)``, a row for each channel."""
+
+    rest: Array
+    plane: Array
+    """On the host: the value at the low corner, then the slope per cell on three axes."""
+    scale: Array
+
+
+class Samples:
+    """The samples that take part in a fit. Their weights are divided by ``unit``, their mean."""
+
+    def __init__(
+        self, device: Device, grid: Grid, points: Array, weights: Array = None, missing: Array = None
+    ) -> None:
+        xp, domain, total = device.xp, grid.domain, len(points)
+        self.device, self.grid, self.domain = device, grid, domain
+        shift = total.bit_length()
+        keys = xp.empty(total, np.int64)
+        device.run(
+            "bin_keys", 1, total, domain=domain, points=points, weights=weights, missing=missing,
+            shift=shift, keys=keys,
+        )  # fmt: skip
+        keys.sort()
+        self.starts = xp.empty(domain.cells[0] * domain.cells[1] * domain.bins + 1, np.int64)
+        device.run(
+            "bin_starts", 1, self.starts.size, keys=keys, count=total, shift=shift,
+            starts=self.starts,
+        )  # fmt: skip
+        self.count = int(self.starts[-1])
+        self.order = keys[: self.count]
+        self.positions = xp.empty((grid.ndim, self.count))
+        device.run(
+            "sort_positions", 1, self.count, domain=domain, points=points, shift=shift,
+            count=self.count, keys=self.order, positions=self.positions,
+        )  # fmt: skip
+        self.fullest = int((self.starts[1:] - self.starts[:-1]).max())
+        """The most samples in one bin."""
+        self.weights, self.unit, self.heaviest = None, 1.0, 1.0
+        if weights is not None and self.count:
+            self.weights = self.sort(weights[:, None])[0]
+            largest = float(self.weights.max())
+            self.weights /= largest
+            mean = float(self.weights.mean())
+            self.weights /= mean
+            self.unit, self.heaviest = largest * mean, 1 / mean
+
+    def sort(self, table: Array, columns: Array = None) -> Array:
+        """Columns of a real table with a row per original sample, as sorted float64 rows."""
+        rows = self.device.xp.empty((1 if columns is None else len(columns), self.count))
+        self.device.run(
+            "sort_values", len(rows), self.count, table=table, width=table.shape[1],
+            columns=columns, order=self.order, count=self.count, sorted=rows,
+        )  # fmt: skip
+        return rows
+
+    def reweighted(self, factors: Array) -> Self:
+        """The same samples with their weights multiplied by factors from 0 to 1."""
+        other = copy.copy(self)
+        other.weights = factors if self.weights is None else self.weights * factors
+        other.__dict__.pop("_geometry", None)
+        return other
+
+    def _moments(self, values: Array) -> Array:
+        xp, rows = self.device.xp, 1 if values is None else len(values)
+        columns = min(self.count, max(1024, self.count // 128))
+        parts, sums = xp.empty((rows, 4, columns)), xp.empty((rows, 4))
+        first = self.device.bind(
+            "plane_moments", rows, columns, axes=self.grid.ndim, count=self.count,
+            positions=self.positions, weights=self.weights, values=values, anchor=self.count // 2,
+            columns=columns, parts=parts,
+        )  # fmt: skip
+        self.device.program([first, *sum_launches(self.device, parts, sums)])()
+        return self.device.to_host(sums)[:, : self.grid.ndim + 1]
+
+    @functools.cached_property
+    def _geometry(self) -> tuple[float, Array, Array, Array]:
+        """Total weight, the anchor sample, the centroid relative to it, and the covariance."""
+        total, *first = self._moments(None)[0]
+        centroid = np.array(first) / total
+        covariance = self._moments(self.positions)[:, 1:] / total - np.outer(centroid, centroid)
+        anchor = self.device.to_host(self.positions[:, self.count // 2])
+        return total, anchor, centroid, covariance
+
+    def _slope_solver(self) -> tuple[Array, int]:
+        """The pseudo-inverse of the covariance on the free axes, and how many directions it lacks."""
+        free = np.array([rule == "free" for rule in self.grid.boundary])
+        # Relative to the grid, so that samples on a line in all but round-off count as on a line.
+        unit = free / np.array(self.grid.cells)
+        variances, directions = np.linalg.eigh(self._geometry[3] * unit * unit[:, None])
+        kept = variances > max(1e-13 * variances[-1], 1e-20)
+        basis = directions[:, kept] * unit[:, None]
+        return basis / variances[kept] @ basis.T, int(free.sum() - kept.sum())
+
+    @property
+    def fix_a_plane(self) -> bool:
+        return self._slope_solver()[1] == 0
+
+    def detrend(self, values: Array, sloped: bool) -> Detrended:
+        """Take the weighted mean off sorted values and, if ``sloped``, their slope on free axes."""
+        device, xp = self.device, self.device.xp
+        largest = device.to_host(xp.maximum(values.max(axis=1), -values.min(axis=1)))
+        scale = np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1000))
+        rest = values * device.asarray(1 / scale[:, None])
+        total, anchor, centroid, _ = self._geometry
+        moments = self._moments(rest) / total
+        slopes = (moments[:, 1:] - moments[:, :1] * centroid) @ self._slope_solver()[0] * sloped
+        plane = np.zeros((len(values), 4))
+        plane[:, 0] = device.to_host(rest[:, self.count // 2]) + moments[:, 0]
+        plane[:, 0] -= slopes @ (anchor + centroid)
+        plane[:, 4 - self.grid.ndim :] = slopes
+        device.run(
+            "remove_plane", len(values), self.count, axes=self.grid.ndim, count=self.count,
+            positions=self.positions, plane=device.asarray(plane), values=rest, result=rest,
+        )  # fmt: skip
+        return Detrended(rest, plane, scale)

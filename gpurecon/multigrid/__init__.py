@@ -1,0 +1,8 @@
+"""Geometric multigrid for your own symmetric stencil in 1 to 3 dimensions.
+
+The work is done in double precision; results follow the dtype of the vectors passed in.
+"""
+
+from ._api import Solver, Stencil, galerkin, gauss_seidel, prolong, restrict
+
+__all__ = ["Solver", "Stencil", "galerkin", "gauss_seidel", "prolong", "restrict"]

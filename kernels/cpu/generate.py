@@ -1,0 +1,39 @@
+"""Write the CPU entry points of one kernel header: ``generate.py HEADER OUTPUT``."""
+
+import runpy
+import sys
+from pathlib import Path
+
+# The package cannot be imported before it is built, so its parser is run by path.
+PARSER = Path(__file__).resolve().parents[2] / "gpurecon" / "_backend" / "signatures.py"
+
+ENTRY_POINT = """
+namespace {{
+struct call_{symbol} {{
+  using Item = {run};
+  Launch launch;
+  {fields};
+  DEVICE void operator()(Item run) const {{ ::{call}; }}
+}};
+}}
+EXPORT void {symbol}(const Launch* launch) {{ drive<call_{symbol}>(launch); }}
+"""
+
+
+def main(header: Path, output: Path) -> None:
+    parts = [f'#include "cpu/pool.h"\n#include "{header.name}"\n']
+    for kernel in runpy.run_path(str(PARSER))["read_kernels"](header):
+        for variant in kernel.variants:
+            parts.append(
+                ENTRY_POINT.format(
+                    symbol=kernel.symbol(variant),
+                    run=kernel.run,
+                    fields="; ".join(kernel.declarations(variant)),
+                    call=kernel.call(variant),
+                )
+            )
+    output.write_text("".join(parts))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]))

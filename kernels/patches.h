@@ -1,0 +1,201 @@
+// Gauss-Seidel on overlapping boxes of nodes, each solved by banded Cholesky.
+//
+// Unknown u of a patch is (column in the patch) * (lines in the patch) + (line in the patch).
+// Factors and right-hand sides are interleaved over TILE patches, so that neighbouring work items
+// read neighbouring addresses:
+//   factors: [tile][unknown][band + 1][TILE], the diagonal last and inverted
+//   work:    [channel][tile][unknown][TILE]
+#pragma once
+#include "stencil.h"
+
+constexpr int TILE = 8;
+
+RECORD Patches {
+  Index extent[3];
+  Index stride[3];
+  Index places[3];  // candidate patches on each axis; a patch is named by its place in C order
+  Index band;
+  Index unknowns;
+};
+
+struct Corner {
+  Line line;
+  Index column;
+};
+
+DEVICE Corner corner_of(const Patches& shape, Index patch) {
+  const Index row = patch / shape.places[2];
+  return {{row / shape.places[1] * shape.stride[0], row % shape.places[1] * shape.stride[1]},
+          patch % shape.places[2] * shape.stride[2]};
+}
+
+// The colour of each candidate, or `unused` where point sweeps will do. A patch pays where the
+// vector `need` reaches `enough` at some node, unless its least value in the patch exceeds
+// `evenness` times its largest. With a null `need` every patch pays.
+template <class T>
+KERNEL choose_patches(Run<16> run, Layout grid, Patches shape, Colours colours, const T* need,
+                      double enough, double evenness, Index unused, Index* choice) {
+  for (int k = 0; k < run.count; ++k) {
+    const Index patch = run.column + k;
+    const Corner corner = corner_of(shape, patch);
+    T least = 1e30, largest = 0;
+    for (Index z = 0; need && z < shape.extent[0]; ++z)
+      for (Index y = 0; y < shape.extent[1]; ++y) {
+        const Line line = shifted(grid, corner.line, z, y);
+        if (!exists(line)) continue;
+        const T* values = need + vector_at(grid, number_of(grid, line), 0);
+        for (Index x = 0; x < shape.extent[2]; ++x) {
+          const Index i = node_at(corner.column + x, grid.size[2], grid.periodic[2]);
+          if (i < 0) break;
+          least = lesser(least, values[i]), largest = greater(largest, values[i]);
+        }
+      }
+    const bool pays = !need || (largest >= enough && least <= evenness * largest);
+    const Index z = along(colours, 0).colour_of(corner.line.z / shape.stride[0]);
+    const Index y = along(colours, 1).colour_of(corner.line.y / shape.stride[1]);
+    const Index x = along(colours, 2).colour_of(corner.column / shape.stride[2]);
+    choice[patch] = pays ? (z * colours.count[1] + y) * colours.count[2] + x : unused;
+  }
+}
+
+// Where offset d from place k of a patch lands in it, or -1. Only a whole ring wraps onto itself.
+DEVICE Index place_in_patch(const Layout& grid, const Patches& shape, int axis, Index k, Index d) {
+  const Index extent = shape.extent[axis];
+  return node_at(k + d, extent, grid.periodic[axis] && extent == grid.size[axis]);
+}
+
+// Adds the lower triangle of one patch's matrix to its lane of a zeroed tile.
+template <class T>
+DEVICE void gather_patch(const Layout& grid, const Patches& shape, const T* a, Corner corner,
+                         T* lane) {
+  const Index lines = shape.extent[0] * shape.extent[1], radius = grid.radius[2];
+  for (Index own = 0; own < lines; ++own) {
+    const Index z = own / shape.extent[1], y = own % shape.extent[1];
+    const Line line = shifted(grid, corner.line, z, y);
+    if (!exists(line)) continue;
+    for (Index block = 0; block < grid.blocks; ++block) {
+      const Line offset = offset_of(grid, block);
+      const Index other_z = place_in_patch(grid, shape, 0, z, offset.z);
+      const Index other_y = place_in_patch(grid, shape, 1, y, offset.y);
+      if (other_z < 0 || other_y < 0) continue;
+      const T* entries = a + stencil_at(grid, number_of(grid, line), block);
+      for (Index x = 0; x < shape.extent[2]; ++x) {
+        const Index i = node_at(corner.column + x, grid.size[2], grid.periodic[2]);
+        if (i < 0) break;
+        for (Index d = block ? -radius : 0; d <= radius; ++d) {
+          const Index other_x = place_in_patch(grid, shape, 2, x, d);
+          if (other_x < 0) continue;
+          const Index u = x * lines + own;
+          const Index v = other_x * lines + other_z * shape.extent[1] + other_y;
+          lane[((greater(u, v) + 1) * shape.band + lesser(u, v)) * TILE] +=
+              entries[d * grid.pitch + i];
+        }
+      }
+    }
+  }
+}
+
+// Columns are patches, rounded up to whole tiles. An unknown whose pivot is lost to round-off, or
+// that lies off the grid, is frozen, which keeps the smoother positive semidefinite.
+template <class T>
+KERNEL factor_patches(Run<TILE> run, Layout grid, Patches shape, const T* a, const Index* patches,
+                      Index count, T* factors) {
+  const Index band = shape.band, size = shape.unknowns * (band + 1);
+  T* tile = factors + run.column / TILE * size * TILE + run.column % TILE;
+  for (Index k = 0; k < size; ++k) EACH(i, WIDTH) tile[k * TILE + i] = 0;
+  for (int i = 0; i < count_below(run, count); ++i)
+    gather_patch(grid, shape, a, corner_of(shape, patches[run.column + i]), tile + i);
+  const T tiny = sizeof(T) == 4 ? 2e-6 : 1e-14;
+  for (Index u = 0; u < shape.unknowns; ++u) {
+    T* row = tile + (u + 1) * band * TILE;  // entry (u, v) is at row[v * TILE]
+    const Index start = greater<Index>(0, u - band);
+    for (Index v = start; v <= u; ++v) {
+      const T* above = tile + (v + 1) * band * TILE;
+      T even[WIDTH], odd[WIDTH];  // two sums hide the latency of the multiply-add
+      EACH(i, WIDTH) even[i] = row[v * TILE + i], odd[i] = 0;
+      Index w = start;
+      for (; w + 1 < v; w += 2) EACH(i, WIDTH) {
+        even[i] -= row[w * TILE + i] * above[w * TILE + i];
+        odd[i] -= row[(w + 1) * TILE + i] * above[(w + 1) * TILE + i];
+      }
+      if (w < v) EACH(i, WIDTH) even[i] -= row[w * TILE + i] * above[w * TILE + i];
+      if (v < u) {
+        EACH(i, WIDTH) row[v * TILE + i] = (even[i] + odd[i]) * above[v * TILE + i];
+      } else {
+        EACH(i, WIDTH) {
+          const T pivot = even[i] + odd[i];
+          row[u * TILE + i] = pivot > tiny * row[u * TILE + i] ? 1 / T(sqrt(pivot)) : 0;
+        }
+      }
+    }
+  }
+}
+
+// Rows are patches x channels x lines of a patch; columns are those of a patch.
+// variants: R = 1, 2, 3
+template <class T, int R>
+KERNEL patch_residuals(Run<32> run, Layout grid, Patches shape, const T* a, const T* b, const T* x,
+                       const Index* patches, Index tiles, T* work) {
+  const Index lines = shape.extent[0] * shape.extent[1], own = run.row % lines;
+  const Index channel = run.row / lines % grid.channels, k = run.row / (lines * grid.channels);
+  const Corner corner = corner_of(shape, patches[k]);
+  const Line line = shifted(grid, corner.line, own / shape.extent[1], own % shape.extent[1]);
+  T* out = work + ((channel * tiles + k / TILE) * shape.unknowns + run.column * lines + own) * TILE +
+           k % TILE;
+  for (int done = 0, count; done < run.count; done += count) {  // in two pieces across a seam
+    const Index column = node_at(corner.column + run.column + done, grid.size[2], grid.periodic[2]);
+    count = run.count - done;
+    if (column < 0 || !exists(line)) {
+      for (int i = 0; i < count; ++i) out[(done + i) * lines * TILE] = 0;
+      continue;
+    }
+    count = int(lesser<Index>(count, grid.size[2] - column));
+    T sum[WIDTH];
+    row_products<R, WIDTH>(grid, a, x, line, channel, column, count, sum, EveryLine());
+    const T* given = b + vector_at(grid, number_of(grid, line), channel) + column;
+    for (int i = 0; i < count; ++i) out[(done + i) * lines * TILE] = given[i] - sum[i];
+  }
+}
+
+// Solves for the residuals in `work` and adds the result to x. Rows are channels; columns are
+// patches, rounded up to whole tiles.
+template <class T>
+KERNEL solve_patches(Run<TILE> run, Layout grid, Patches shape, const T* factors,
+                     const Index* patches, Index count, Index tiles, T* work, T* x) {
+  const Index band = shape.band, unknowns = shape.unknowns, number = run.column / TILE;
+  const T* tile = factors + number * unknowns * (band + 1) * TILE + run.column % TILE;
+  T* y = work + (run.row * tiles + number) * unknowns * TILE + run.column % TILE;
+  for (Index u = 0; u < unknowns; ++u) {
+    const T* row = tile + (u + 1) * band * TILE;
+    T even[WIDTH], odd[WIDTH];
+    EACH(i, WIDTH) even[i] = y[u * TILE + i], odd[i] = 0;
+    Index v = greater<Index>(0, u - band);
+    for (; v + 1 < u; v += 2) EACH(i, WIDTH) {
+      even[i] -= row[v * TILE + i] * y[v * TILE + i];
+      odd[i] -= row[(v + 1) * TILE + i] * y[(v + 1) * TILE + i];
+    }
+    if (v < u) EACH(i, WIDTH) even[i] -= row[v * TILE + i] * y[v * TILE + i];
+    EACH(i, WIDTH) y[u * TILE + i] = (even[i] + odd[i]) * row[u * TILE + i];
+  }
+  for (Index u = unknowns - 1; u >= 0; --u) {
+    const T* row = tile + (u + 1) * band * TILE;
+    T solved[WIDTH];
+    EACH(i, WIDTH) y[u * TILE + i] = solved[i] = y[u * TILE + i] * row[u * TILE + i];
+    for (Index v = u - 1; v >= greater<Index>(0, u - band); --v)
+      EACH(i, WIDTH) y[v * TILE + i] -= row[v * TILE + i] * solved[i];
+  }
+  const Index lines = shape.extent[0] * shape.extent[1];
+  for (int i = 0; i < count_below(run, count); ++i) {
+    const Corner corner = corner_of(shape, patches[run.column + i]);
+    for (Index z = 0, own = 0; z < shape.extent[0]; ++z)
+      for (Index y_place = 0; y_place < shape.extent[1]; ++y_place, ++own) {
+        const Line line = shifted(grid, corner.line, z, y_place);
+        if (!exists(line)) continue;
+        T* values = x + vector_at(grid, number_of(grid, line), run.row);
+        for (Index place = 0; place < shape.extent[2]; ++place) {
+          const Index column = node_at(corner.column + place, grid.size[2], grid.periodic[2]);
+          if (column >= 0) values[column] += y[(place * lines + own) * TILE + i];
+        }
+      }
+  }
+}
