@@ -1,10 +1,11 @@
 """Reconstruct signals, images and volumes from imperfect samples, on CUDA or the CPU."""
 
-from . import multigrid
+from . import linalg, multigrid
 from ._backend.checks import ConvergenceWarning
 from ._backend.cpu import set_threads
 from ._scattered.api import Plan, fit, reconstruct
 from ._scattered.images import inpaint, warp
+from ._scattered.resampling import resample
 from ._scattered.spline import Spline, load
 
 __version__ = "0.1.0"
@@ -15,9 +16,11 @@ __all__ = [
     "Spline",
     "fit",
     "inpaint",
+    "linalg",
     "load",
     "multigrid",
     "reconstruct",
+    "resample",
     "set_threads",
     "warp",
 ]

@@ -35,9 +35,12 @@ function(add_kernels name)
   install(TARGETS ${name} DESTINATION ${package})
 endfunction()
 
-add_kernels(cpu_baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(cpu_avx2 -mavx2 -mfma -mtune=haswell)
+  # Few processors still need this one, and -O2 builds it in half the time.
+  add_kernels(cpu_baseline -O2)
+else()
+  add_kernels(cpu_baseline)
 endif()
 
 file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/__init__.py

@@ -33,6 +33,14 @@ DEVICE Index cell_of(const Domain& domain, int axis, double position) {
   return lesser(Index(position), domain.cells[axis] - 1);
 }
 
+// The unknown that coefficient j repeats on an axis with mirrored ends.
+DEVICE Index mirrored(Index j, Index cells, Index degree) {
+  const Index i = j - degree / 2;
+  if (i >= 0 && i < cells) return i;
+  const Index turned = (i + 2 * degree * cells) % (2 * cells);
+  return lesser(turned, 2 * cells - 1 + degree % 2 - turned);  // even degrees mirror between unknowns
+}
+
 // key = bin << shift | sample, so that any sort is stable. Samples that lie outside, have no
 // weight or are marked `missing` get the bin after the last.
 KERNEL bin_keys(Run<1024> run, Domain domain, const double* points, const double* weights,
@@ -99,7 +107,7 @@ KERNEL plane_moments(Run<512> run, Index axes, Index count, const double* positi
   double sum[4][WIDTH], term[WIDTH];
   UNROLL for (int k = 0; k < 4; ++k) EACH(i, run.count) sum[k][i] = 0;
   for (Index at = run.column; at < count; at += columns) {
-    const int taken = int(lesser<Index>(run.count, count - at));
+    const int taken = WIDTH == 1 ? 1 : int(lesser<Index>(run.count, count - at));
     if (values) {
       const double *f = values + run.row * count, origin = f[anchor];
       EACH(i, taken) term[i] = f[at + i] - origin;

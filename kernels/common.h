@@ -10,11 +10,13 @@
 #define DEVICE __device__ __forceinline__
 #define EACH(i, count) for (int i = 0; i < (count); ++i)
 #define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
 #else
 #include <math.h>
 #define DEVICE inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("omp simd") for (int i = 0; i < (count); ++i)
-#define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL _Pragma("GCC unroll 32")
+#define ROLLED _Pragma("GCC unroll 1")
 #endif
 
 // The launchers read these two markers. A RECORD has only Index and double fields.

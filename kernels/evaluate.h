@@ -7,7 +7,7 @@
 
 DEVICE double polynomial(const double* coefficients, Index powers, double t) {
   double value = 0;
-  for (Index k = powers - 1; k >= 0; --k) value = value * t + coefficients[k];
+  ROLLED for (Index k = powers - 1; k >= 0; --k) value = value * t + coefficients[k];
   return value;
 }
 
@@ -16,6 +16,7 @@ DEVICE double polynomial(const double* coefficients, Index powers, double t) {
 template <class T, int N>
 KERNEL evaluate_points(Run<256> run, Domain domain, const double* pieces, Index powers,
                        Index channels, const T* coefficients, const double* points, T* values) {
+  constexpr int across = N > 3 ? 0 : N;  // higher degrees are for lines only
   for (Index j = run.column; j < run.column + run.count; ++j) {
     double weight[3][N + 1];
     Index first = 0;
@@ -23,7 +24,7 @@ KERNEL evaluate_points(Run<256> run, Domain domain, const double* pieces, Index 
     UNROLL for (int axis = 0; axis < 3; ++axis) {
       UNROLL for (int k = 0; k <= N; ++k) weight[axis][k] = 1;
       const Index own = axis + domain.axes - 3;
-      if (own < 0) continue;
+      if (own < 0 || (axis < 2 && !across)) continue;
       const double position = in_cells(domain, axis, points[j * domain.axes + own]);
       inside &= position == position;
       const Index cell = inside ? cell_of(domain, axis, position) : 0;
@@ -34,8 +35,8 @@ KERNEL evaluate_points(Run<256> run, Domain domain, const double* pieces, Index 
     const Index line = (domain.cells[2] + N) * channels, plane = (domain.cells[1] + N) * line;
     for (Index channel = 0; channel < channels; ++channel) {
       double value = 0;
-      UNROLL for (int z = 0; z <= N; ++z) {
-        UNROLL for (int y = 0; y <= N; ++y) {
+      UNROLL for (int z = 0; z <= across; ++z) {
+        UNROLL for (int y = 0; y <= across; ++y) {
           if ((z && domain.axes < 3) || (y && domain.axes < 2)) continue;
           const T* c = coefficients + first * channels + channel + z * plane + y * line;
           double along = 0;

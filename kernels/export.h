@@ -4,11 +4,8 @@
 
 // The unknown that coefficient j of an axis repeats.
 DEVICE Index unknown_of(const Domain& domain, const Layout& grid, int axis, Index j) {
-  const Index size = grid.size[axis], degree = grid.radius[axis];
-  if (domain.periodic[axis]) return j % size;
-  if (!domain.mirror[axis]) return j;
-  const Index i = j - degree / 2, gap = 1 - degree % 2;  // even degrees mirror between two unknowns
-  return i < 0 ? -i - gap : i < size ? i : 2 * (size - 1) + gap - i;
+  if (domain.periodic[axis]) return j % grid.size[axis];
+  return domain.mirror[axis] ? mirrored(j, domain.cells[axis], grid.radius[axis]) : j;
 }
 
 // coefficients[z][y][x][columns[channel]] = scale[channel] * (x + plane), with mirrored and periodic

@@ -14,9 +14,14 @@ constexpr int BATCH = Run<64>::width;
 // The B-splines that overlap the cells of some samples on one line of cells.
 template <class T, int N>
 struct Batch {
+  static constexpr int size = BATCH;
   Line cell;
   Index start;
+#ifdef __CUDACC__
+  static constexpr int count = 1;  // a constant, so that the arrays stay in registers
+#else
   int count;
+#endif
   int column[BATCH];  // of each sample's first coefficient
   T weight[3][N + 1][BATCH];
 
@@ -71,7 +76,7 @@ struct Batch {
   // Calls visit(i) in an order that keeps overlapping stores and loads apart.
   template <class Visit>
   DEVICE void interleaved(Visit visit) const {
-    for (int first = 0; first < lesser(count, 8); ++first)
+    for (int first = 0; first < count && first < 8; ++first)
       for (int i = first; i < count; i += 8) visit(i);
   }
 
@@ -146,8 +151,7 @@ DEVICE void each_batch(Run<WHOLE_LINE> run, const Domain& domain, const Colours&
   if (bin < 0) return;
   const Index end = line[WIDTH > 1 ? domain.bins : bin + 1];
   for (batch.start = line[bin] + copy * BATCH; batch.start < end; batch.start += copies * BATCH) {
-    batch.count = int(lesser<Index>(BATCH, end - batch.start));
-    if (BATCH == 1) batch.count = 1;
+    if constexpr (Batch<T, N>::size > 1) batch.count = int(lesser<Index>(BATCH, end - batch.start));
     batch.load(domain, positions, samples);
     visit(batch);
   }

@@ -102,6 +102,10 @@ class CpuDevice(Device):
     xp = np
     scratch_bytes = 1 << 20
 
+    @property
+    def rows_at_once(self) -> int:
+        return min(2 * library().threads, 31)
+
     def owns(self, array: Array) -> bool:
         return isinstance(array, np.ndarray) and array.flags.aligned
 

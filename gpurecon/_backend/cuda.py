@@ -18,7 +18,7 @@ BLOCK = 128
 _MOST_BLOCKS = 2**31 - 1
 
 _WRAPPER = """
-extern "C" __global__ void __launch_bounds__({block})
+extern "C" __global__ void __launch_bounds__({block}, 1)
 {symbol}(Index rows_, Index columns_, Index phase_, {declarations}) {{
   const Index stride_ = Index(gridDim.x) * blockDim.x, items_ = rows_ * columns_;
   for (Index item_ = Index(blockIdx.x) * blockDim.x + threadIdx.x; item_ < items_; item_ += stride_) {{
@@ -57,6 +57,7 @@ def _raw_kernel(cupy: Any, name: str, variant: Variant) -> Any:
 
 class CudaDevice(Device):
     scratch_bytes = 1 << 26
+    rows_at_once = 4096
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"

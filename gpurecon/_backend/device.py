@@ -36,6 +36,11 @@ class Device(abc.ABC):
     scratch_bytes: int
     """A good size for a temporary that is filled and read piece by piece."""
 
+    @property
+    @abc.abstractmethod
+    def rows_at_once(self) -> int:
+        """How many rows of long, serial work a launch needs to keep the device busy."""
+
     def __enter__(self) -> Self:
         return self
 

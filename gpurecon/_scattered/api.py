@@ -42,6 +42,7 @@ def fit(
     loss: str = "squared",
     tol: float = 1e-4,
     max_iter: int | None = None,
+    basis: Any = None,
     device: str | None = None,
     progress: Progress = False,
 ) -> Spline:
@@ -88,6 +89,10 @@ def fit(
         The target for the RMS error of the node values, relative to their standard deviation.
     max_iter : int, optional
         Reaching it (500 by default) gives a `ConvergenceWarning`.
+    basis : "omoms", scipy.interpolate.PPoly or BSpline, optional
+        In 1-D, a generator to use instead of the B-spline: cubic O-MOMS, or a piecewise polynomial
+        of degree 1 to 5 with 2 to 6 pieces of length 1. It sets the degree, and the penalty is
+        integrated piece by piece.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
         Where to compute. The result stays where the input is.
     progress : bool or callable

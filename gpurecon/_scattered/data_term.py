@@ -9,10 +9,6 @@ from ..multigrid._stencil import PackedStencil
 from .grid import BIN
 from .samples import Samples
 
-# A bin with more samples than this is shared among threads, as far as the copies are cheap.
-_SAMPLES_PER_THREAD = 256
-_COPY_BYTES = 1 << 25
-
 
 class DataTerm:
     def __init__(self, samples: Samples, degree: int) -> None:
@@ -34,12 +30,8 @@ class DataTerm:
             for colour in colours.each()
         ]  # fmt: skip
 
-    def _copies(self, shape: tuple[int, ...]) -> int:
-        affordable = _COPY_BYTES // (8 * math.prod(shape))
-        return max(1, min(self.samples.fullest // _SAMPLES_PER_THREAD, affordable))
-
     def assemble(self, dtype: Any) -> PackedStencil:
-        grid, copies = self.layout, self._copies(self.layout.stencil_shape)
+        grid, copies = self.layout, self.samples.copies(math.prod(self.layout.stencil_shape))
         parts = self.device.xp.zeros((copies, *grid.stencil_shape), dtype)
         launches = self._by_colour(
             "assemble_data", copies, 1, weights=self.samples.weights, copies=copies, a=parts
@@ -53,7 +45,7 @@ class DataTerm:
 
     def spread(self, values: Array, y: Array) -> None:
         """Set y to S'W times sorted values."""
-        copies, channels = self._copies(y.shape), len(values)
+        copies, channels = self.samples.copies(y.size), len(values)
         parts = self.device.xp.empty((copies, *y.shape)) if copies > 1 else y
         parts.fill(0)
         launches = self._by_colour(
@@ -71,7 +63,7 @@ class DataTerm:
 
     def misfits(self, values: Array, x: Array) -> Array:
         """``values - S x``."""
-        misfit, copies = self.device.xp.empty_like(values), self._copies((1,))
+        misfit, copies = self.device.xp.empty_like(values), self.samples.copies(1)
         launches = self._by_colour(
             "sample_misfits", copies, len(values), values=values, x=x, copies=copies, misfit=misfit
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import Array, Launch, Tick, checks, ignore
 from .._splines.pieces import bspline_pieces
-from ..multigrid._conjugate_gradients import ConjugateGradients, Outcome, Readout
+from ..multigrid._conjugate_gradients import ConjugateGradients, Readout
 from ..multigrid._cycle import Cycle
 from ..multigrid._levels import DirectLevel, Level, StoredLevel
 from ..multigrid._patches import Patches
@@ -20,7 +20,8 @@ from ..multigrid._transfer import Transfer, coarsening_plan
 from .data_term import DataTerm
 from .model import Model
 from .penalty import Grams, Penalty, inner_diagonal, term_weights
-from .samples import Detrended, Samples
+from .samples import Samples
+from .system import Solution
 
 # Single precision serves in the preconditioner while round-off in the data term stays well below
 # the penalty, on levels that are large enough for it to matter.
@@ -30,12 +31,6 @@ _SINGLE_NODES = 10_000
 # Patches pay where the data's part of the diagonal is this many times the penalty's.
 _PATCH_RATIO = 8.0
 _EVENNESS = 0.1
-
-
-class Solution(NamedTuple):
-    data: Detrended
-    x: Array
-    outcome: Outcome
 
 
 class _Stage(NamedTuple):
@@ -74,7 +69,7 @@ class Equations:
         self.crowded = samples.count > 2 * layout.nodes or samples.fullest > 4096
         self._kept: list[PackedStencil] = []
 
-    def system(self, smoothing: float, tension: float) -> "System":
+    def system(self, smoothing: float, tension: float) -> "MultigridSystem":
         unit = term_weights(self.steps, self.order, tension)
         diagonal = inner_diagonal(unit, self.data.layout.radius, (1, 1, 1))
         # Beyond these limits the fit no longer changes, in so far as double precision can tell.
@@ -88,7 +83,7 @@ class Equations:
                 stored = data
             keep = self.reusable or data is stored
             levels.append(self._level(k, data, weights, dtypes[k], overwrite=not keep))
-        return System(self, levels, Penalty(self.stages[0].grams, weights), stored)
+        return MultigridSystem(self, levels, Penalty(self.stages[0].grams, weights), stored)
 
     def _precisions(self, weights: Array) -> Iterator[Any]:
         heaviest, single = self.samples.fullest * self.samples.heaviest, True
@@ -132,7 +127,7 @@ class Equations:
         return StoredLevel(a, patches)
 
 
-class System:
+class MultigridSystem:
     """The equations at one smoothing and tension, ready for any values."""
 
     def __init__(
@@ -168,7 +163,6 @@ class System:
         self, values: Array, tol: float, max_iter: int, start: Solution | None = None,
         tick: Tick = ignore,
     ) -> Solution:  # fmt: skip
-        """Fit sorted values, a row for each channel. The result is valid until the next call."""
         data = self.samples.detrend(values, self._sloped)
         solver = self._solver_for(len(values))
         self._data.spread(data.rest, solver.r)
@@ -178,11 +172,9 @@ class System:
         return Solution(data, solver.x, solver.solve(tol, max_iter, start is not None, tick))
 
     def misfits(self, solution: Solution) -> Array:
-        """Values less the fit, at the sorted samples, in units of ``solution.data.scale``."""
         return self._data.misfits(solution.data.rest, solution.x)
 
     def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
-        """Write the channels into those columns of an array of coefficients."""
         *lines, length, width = coefficients.shape
         self.device.run(
             "export_coefficients", math.prod(lines) * len(columns), length,

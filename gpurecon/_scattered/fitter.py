@@ -9,14 +9,16 @@ import numpy as np
 
 from .._backend import Array, Device, Tick, checks
 from . import memory, tuning
-from .equations import Equations, Solution, System
+from .equations import Equations
 from .grid import Grid
 from .inputs import Group, Values
+from .lines import Lines, distinct_positions
 from .model import Model
 from .report import Report
 from .robust import huber_fit
 from .samples import Samples
 from .storage import Content
+from .system import Assembled, Solution, System
 
 
 class UndeterminedSlope(ValueError):
@@ -31,12 +33,7 @@ class Fitter:
         self.points, self.weights = points, weights
         self._unit = model.smoothing_unit(grid)
         self._kept: System | None = None
-        for axis, (cells, rule) in enumerate(zip(grid.cells, grid.boundary, strict=True)):
-            if rule == "periodic" and cells <= model.degree:
-                raise ValueError(
-                    f"periodic axis {axis} needs at least {model.degree + 2} nodes "
-                    f"at degree {model.degree}, not {cells + 1}"
-                )
+        model.require_nodes(grid)
         memory.require(device, grid, model, len(points), 1)
 
     @functools.cached_property
@@ -63,27 +60,42 @@ class Fitter:
             self._kept = self._system(samples, smoothing, self.model.tension or 0)
 
     def _require_plane(self, samples: Samples, tension: float | None) -> None:
-        if self.model.order >= 2 and tension == 0 and not samples.fix_a_plane:
-            figure = ("at one position", "on one line", "in one plane")[self.grid.ndim - 1]
+        order, count = self.model.order, samples.count
+        if order < 2 or tension != 0:
+            return
+        if self.grid.ndim == 1:
+            distinct = int(distinct_positions(samples, order)[0])
+            if distinct < order and self.grid.boundary == ("free",):
+                raise UndeterminedSlope(
+                    f"order {order} needs samples at {order} distinct positions, but the {count} "
+                    f"usable sample(s) have {distinct}: add samples, or lower the order"
+                )
+        elif not samples.fix_a_plane:
             raise UndeterminedSlope(
-                f"the {samples.count} usable sample(s) lie {figure}, which leaves the slope across "
-                "it undetermined: add samples, or use tension > 0, order=1 or smoothing='auto'"
+                f"the {count} usable sample(s) lie {'on one line' if self.grid.ndim == 2 else 'in one plane'}"
+                ", which leaves the slope across it undetermined: add samples, or use tension > 0, "
+                "order=1 or smoothing='auto'"
             )
+
+    def _equations(self, samples: Samples, reusable: bool = False) -> Assembled:
+        if self.grid.ndim == 1:
+            return Lines(samples, self.model)
+        return Equations(samples, self.model, reusable)
 
     def _system(self, samples: Samples, smoothing: float, tension: float) -> System:
         self._require_plane(samples, tension)
-        equations = Equations(samples, self.model)
+        equations = self._equations(samples)
         return equations.system(smoothing / samples.unit / self._unit, tension)
 
     def _choose(self, samples: Samples, rows: Array, tick: Tick) -> tuning.Choice:
         model = self.model
         self._require_plane(samples, model.tension)
-        build = functools.partial(Equations, model=model, reusable=True)
+        build = functools.partial(self._equations, reusable=True)
         choice = tuning.choose(samples, build, rows, model, tick, robust=model.loss == "huber")
         if model.loss == "huber":
             # Outliers call for too much smoothing: find them with that, and choose again without.
             def pilot(reweighted: Samples) -> System:
-                return Equations(reweighted, model).system(choice.smoothing, choice.tension)
+                return self._equations(reweighted).system(choice.smoothing, choice.tension)
 
             rough = dataclasses.replace(model, tol=1e-3)
             factors = huber_fit(samples, pilot(samples), pilot, rows[:1], rough, tick)[2]

@@ -13,9 +13,10 @@ from .._backend.images import Image
 from .api import reconstruct
 from .distance import Nodes
 from .fitter import UndeterminedSlope
+from .resampling import resample
 
 # Little enough to pass for interpolation. Volumes get more, which spares them the patch smoother.
-_LIGHT_SMOOTHING = {1: 1e-6, 2: 1e-3, 3: 1e-2}
+_LIGHT_SMOOTHING = {1: 1e-4, 2: 1e-3, 3: 1e-2}
 
 
 def inpaint(
@@ -255,6 +256,8 @@ def _warp_separably(
     device: Device, picture: Image, maps: list[Array], result: Array, smoothing: Any,
     options: dict[str, Any],
 ) -> None:  # fmt: skip
+    if options["tension"]:
+        raise ValueError("a separable warp takes no tension: pass coordinates of the image's shape")
     pixels, output = picture.pixels, []
     for axis, positions in enumerate(maps):
         positions, size = device.asarray(positions, float), result.shape[axis]
@@ -263,8 +266,11 @@ def _warp_separably(
         if first >= end:
             return
         low, high = _fit_window(positions, size)
-        lines = device.xp.moveaxis(pixels, axis, 0)
-        pixels = device.xp.moveaxis(_pixel_fit(positions, lines, [(low, high)], smoothing, **options), 0, axis)
+        pixels = resample(
+            pixels, positions, high - low + 1, axis=axis, bounds=(low, high),
+            smoothing=_LIGHT_SMOOTHING[1] if smoothing is None else smoothing,
+            **{name: options[name] for name in ("degree", "order", "progress")},
+        )  # fmt: skip
         pixels = pixels[(slice(None),) * axis + (slice(first - low, end - low),)]
         output.append(slice(first, end))
     result[tuple(output)] = pixels

@@ -10,12 +10,14 @@ from .model import Model
 
 def channels_at_once(grid: Grid, samples: int) -> int:
     """Channels solved together read the stencil once, but each needs its own vectors."""
-    return max(1, min(64, (1 << 28) // (64 * math.prod(grid.shape) + 24 * samples)))
+    return max(1, min(4096 if grid.ndim == 1 else 64, (1 << 28) // (64 * math.prod(grid.shape) + 24 * samples)))
 
 
 def require(device: Device, grid: Grid, model: Model, samples: int, channels: int) -> None:
     layout = Layout.of(grid.axes(model.degree))
     stencil, vector = math.prod(layout.stencil_shape), math.prod(layout.vector_shape)
+    if grid.ndim == 1:
+        stencil = vector * len(model.pieces) ** 2
     together = min(channels, channels_at_once(grid, samples))
     needed = (
         stencil * (7 if isinstance(model.smoothing, float) else 20)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from .._backend import Array, Tick
-from .equations import Solution, System
 from .model import Model
 from .samples import Samples
+from .system import Solution, System
 
 _THRESHOLD = 1.345 * 1.4826  # in median absolute misfits: 95 % efficient on Gaussian noise
 _MOST_ROUNDS = 60

@@ -9,6 +9,10 @@ import numpy as np
 from .._backend import Array, Device, sum_launches
 from .grid import Grid
 
+# A bin with more samples than this is shared among threads, as far as the copies are cheap.
+_SAMPLES_PER_THREAD = 256
+_COPY_BYTES = 1 << 25
+
 
 class Detrended(NamedTuple):
     """Values as ``scale * (plane + rest)``, a row for each channel."""
@@ -33,7 +37,8 @@ class Samples:
             "bin_keys", 1, total, domain=domain, points=points, weights=weights, missing=missing,
             shift=shift, keys=keys,
         )  # fmt: skip
-        keys.sort()
+        if not bool((keys[1:] > keys[:-1]).all()):
+            keys.sort()
         self.starts = xp.empty(domain.cells[0] * domain.cells[1] * domain.bins + 1, np.int64)
         device.run(
             "bin_starts", 1, self.starts.size, keys=keys, count=total, shift=shift,
@@ -108,16 +113,23 @@ class Samples:
     def fix_a_plane(self) -> bool:
         return self._slope_solver()[1] == 0
 
-    def detrend(self, values: Array, sloped: bool) -> Detrended:
-        """Take the weighted mean off sorted values and, if ``sloped``, their slope on free axes."""
+    def copies(self, elements: int) -> int:
+        """Over how many copies of a float64 target to deal out the samples of a crowded bin."""
+        return max(1, min(self.fullest // _SAMPLES_PER_THREAD, _COPY_BYTES // (8 * elements)))
+
+    def scaled(self, values: Array) -> Detrended:
+        """Sorted values brought near 1 by a power of two, with no plane taken off."""
         device, xp = self.device, self.device.xp
         largest = device.to_host(xp.maximum(values.max(axis=1), -values.min(axis=1)))
         scale = np.ldexp(1.0, np.maximum(np.frexp(largest)[1] - 1, -1000))
-        rest = values * device.asarray(1 / scale[:, None])
+        return Detrended(values * device.asarray(1 / scale[:, None]), np.zeros((len(values), 4)), scale)
+
+    def detrend(self, values: Array, sloped: bool) -> Detrended:
+        """Take the weighted mean off sorted values and, if ``sloped``, their slope on free axes."""
+        device, (rest, plane, scale) = self.device, self.scaled(values)
         total, anchor, centroid, _ = self._geometry
         moments = self._moments(rest) / total
         slopes = (moments[:, 1:] - moments[:, :1] * centroid) @ self._slope_solver()[0] * sloped
-        plane = np.zeros((len(values), 4))
         plane[:, 0] = device.to_host(rest[:, self.count // 2]) + moments[:, 0]
         plane[:, 0] -= slopes @ (anchor + centroid)
         plane[:, 4 - self.grid.ndim :] = slopes

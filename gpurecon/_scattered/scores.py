@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Array, Tick
-from .equations import Equations, Solution
 from .samples import Samples
+from .system import Assembled
 
-Build = Callable[[Samples], Equations]
+Build = Callable[[Samples], Assembled]
 
 _MOST_ITERATIONS = 40
+_FEWEST_BLOCKS = 300
+_GROUPS = 20
 
 
 def _uniform(samples: Samples, keys: Array, rows: int) -> Array:
@@ -49,18 +52,54 @@ def gap_scale(samples: Samples) -> tuple[int, int]:
     while side < max(cells):
         wider = occupied(2 * side)
         growth = math.prod((n // side + 1) / (n // (2 * side) + 1) for n in cells)
-        if blocks >= FILL * growth * wider or wider < min(FEWEST, samples.count / 2):
+        if blocks >= 0.65 * growth * wider or wider < min(_FEWEST_BLOCKS, samples.count / 2):
             break
         side, blocks = 2 * side, wider
     return side, blocks
 
-FILL = 0.65
-FEWEST = 300
+
+class Score(NamedTuple):
+    error: float
+    """The logarithm of the squared error, averaged over channels so that their units do not matter."""
+    shares: Array = None
+    """If known, the fraction of the error in each of some independent groups of samples."""
+
+    def is_worse_than(self, best: "Score") -> bool:
+        """By more than one standard error of the difference."""
+        if self.shares is None:
+            return self.error > best.error
+        excess = self.shares * math.exp(min(self.error - best.error, 50)) - best.shares
+        return bool(excess.sum() > excess.std() * math.sqrt(len(excess)))
+
 
 def _log_total(samples: Samples, squares: Array, weights: Array) -> float:
-    """The mean logarithm over the channels, so that their units do not matter."""
     totals = (squares if weights is None else squares * weights).sum(axis=1)
     return float(np.log(samples.device.to_host(totals) + 1e-300).mean())
+
+
+class _WarmSolver:
+    """Solves at one setting after another, each from the last, and only as exactly as needed."""
+
+    def __init__(self, equations: Assembled, rows: Array, tick: Tick) -> None:
+        self.equations, self._rows, self._tick = equations, rows, tick
+        self.last: Any = None
+        self._tol = 3e-3
+
+    def misfits(self, smoothing: float, tension: float, weights: Array, channels: int) -> Array:
+        """The solver's error is kept well below the weighted misfit of the first channels."""
+        samples, system = self.equations.samples, self.equations.system(smoothing, tension)
+        for _ in range(3):
+            tol = self._tol
+            self.last = system.solve(self._rows, tol, _MOST_ITERATIONS, self.last, self._tick)
+            misfits = system.misfits(self.last)
+            left, whole = (
+                _log_total(samples, rows[:channels] ** 2, weights)
+                for rows in (misfits, self.last.data.rest)
+            )
+            self._tol = min(max(0.03 * math.exp((left - whole) / 2), 1e-9), 1e-2)
+            if tol <= 3 * self._tol:
+                break
+        return misfits
 
 
 class HeldOutBlocks:
@@ -69,24 +108,26 @@ class HeldOutBlocks:
     def __init__(
         self, samples: Samples, build: Build, values: Array, side: int, robust: bool, tick: Tick
     ) -> None:
-        held = (_uniform(samples, _block_numbers(samples, side), 1)[0] < 0.2).astype(float)
-        self._held = samples.reweighted(held).weights
-        self._equations = build(samples.reweighted(1 - held))
-        self._values, self._robust, self._tick = values, robust, tick
-        self._last: Solution | None = None
-        self._tol = 3e-3
+        xp = samples.device.xp
+        draw = _uniform(samples, _block_numbers(samples, side), 1)[0] * (_GROUPS / 0.2)
+        held = (draw < _GROUPS).astype(float)
+        self._held, self._robust = samples.reweighted(held).weights, robust
+        self._members = xp.nonzero(held)[0]
+        self._groups = draw[self._members].astype(np.int64)
+        self._solver = _WarmSolver(build(samples.reweighted(1 - held)), values, tick)
+        self._channels = len(values)
 
-    def __call__(self, smoothing: float, tension: float) -> float:
-        samples, system = self._equations.samples, self._equations.system(smoothing, tension)
-        self._last = system.solve(self._values, self._tol, _MOST_ITERATIONS, self._last, self._tick)
-        sizes = samples.device.xp.abs(system.misfits(self._last))
-        score = _log_total(samples, sizes * sizes, self._held)
-        # The solver's error has to stay well below the misfit that is being measured.
-        spread = _log_total(samples, self._last.data.rest**2, self._held)
-        self._tol = min(max(TOLF * math.exp((score - spread) / 2), 1e-7), 1e-2)
-        return 2 * _log_total(samples, sizes, self._held) if self._robust else score
+    def __call__(self, smoothing: float, tension: float) -> Score:
+        samples = self._solver.equations.samples
+        device, members = samples.device, self._members
+        misfits = self._solver.misfits(smoothing, tension, self._held, self._channels)[:, members]
+        losses = misfits**2 * self._held[members]
+        if self._robust:
+            losses = device.xp.sqrt(losses)
+        shares = (losses / (losses.sum(axis=1, keepdims=True) + 1e-300)).mean(axis=0)
+        by_group = [(shares * (self._groups == group)).sum() for group in range(_GROUPS)]
+        return Score(_log_total(samples, losses, None), device.to_host(device.xp.stack(by_group)))
 
-TOLF=0.03
 
 class StochasticGcv:
     """Generalised cross-validation, with the trace estimated from random signs fitted as channels."""
@@ -94,26 +135,21 @@ class StochasticGcv:
     def __init__(self, samples: Samples, build: Build, values: Array, tick: Tick) -> None:
         xp = samples.device.xp
         probes = min(max(1, 4000 // samples.count), 8)
-        self._signs = xp.where(_uniform(samples, samples.order, probes) < 0.5, -1.0, 1.0)
+        signs = xp.where(_uniform(samples, samples.order, probes) < 0.5, -1.0, 1.0)
         root = 1.0 if samples.weights is None else xp.sqrt(samples.weights)
-        self._rows, self._signs = xp.concatenate([values, self._signs / root]), self._signs * root
-        self._equations, self._tick = build(samples), tick
-        self._last: Solution | None = None
-        self._tol = 3e-3
+        self._solver = _WarmSolver(build(samples), xp.concatenate([values, signs / root]), tick)
+        self._signs, self._channels = signs * root, len(values)
 
-    def __call__(self, smoothing: float, tension: float) -> float:
-        samples, system = self._equations.samples, self._equations.system(smoothing, tension)
-        probes = len(self._signs)
-        for _ in range(3):
-            used = self._tol
-            self._last = system.solve(self._rows, used, _MOST_ITERATIONS, self._last, self._tick)
-            misfits = system.misfits(self._last)
-            squares = _log_total(samples, misfits[:-probes] ** 2, samples.weights)
-            spread = _log_total(samples, self._last.data.rest[:-probes] ** 2, samples.weights)
-            self._tol = min(max(TOLF * math.exp((squares - spread) / 2), 1e-9), 1e-2)
-            if used <= 2 * self._tol:
-                break
-        assert self._last is not None
-        traces = samples.device.to_host((misfits[-probes:] * self._signs).sum(axis=1))
-        freedom = float((traces * self._last.data.scale[-probes:]).mean())
-        return squares - 2 * math.log(freedom) if freedom > 1e-6 * samples.count else math.inf
+    def __call__(self, smoothing: float, tension: float) -> Score:
+        samples, channels = self._solver.equations.samples, self._channels
+        misfits = self._solver.misfits(smoothing, tension, samples.weights, channels)
+        traces = samples.device.to_host((misfits[channels:] * self._signs).sum(axis=1))
+        freedom = float((traces * self._solver.last.data.scale[channels:]).mean())
+        return gcv_score(samples, misfits[:channels], freedom)
+
+
+def gcv_score(samples: Samples, misfits: Array, freedom: float) -> Score:
+    """From the residual degrees of freedom, the trace of I - H."""
+    if not freedom > 1e-6 * samples.count:
+        return Score(math.inf)
+    return Score(_log_total(samples, misfits**2, samples.weights) - 2 * math.log(freedom))

@@ -19,6 +19,7 @@ from .._backend import (
     device_of,
     move,
 )
+from .._splines.pieces import is_bspline
 from . import evaluation, storage
 from .inputs import checked_points
 from .report import Report
@@ -161,13 +162,19 @@ class Spline:
         """
         from scipy.interpolate import NdBSpline
 
+        coefficients, pieces = move(self._content.coefficients, CPU), self._content.pieces
+        wide = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
+        if not is_bspline(pieces):  # in Bernstein form, cell by cell
+            n = self.degree
+            bernstein = [[math.comb(i, k) / math.comb(n, k) for k in range(n + 1)] for i in range(n + 1)]
+            windows = np.lib.stride_tricks.sliding_window_view(wide, len(pieces), axis=0)
+            wide = np.concatenate(np.moveaxis(windows @ pieces @ np.transpose(bernstein), -1, 1))
+            return NdBSpline((np.repeat(self._host_coords()[0], n + 1),), wide, n, extrapolate=False)
         margin = np.arange(1, self.degree + 1)
         knots = tuple(
             np.r_[nodes[0] - step * margin[::-1], nodes, nodes[-1] + step * margin]
             for nodes, step in zip(self._host_coords(), self._grid.steps, strict=True)
         )
-        coefficients = move(self._content.coefficients, CPU)
-        wide = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
         return NdBSpline(knots, wide, self.degree, extrapolate=False)
 
     def to_xarray(self, dims: Sequence[str] | None = None) -> Any:

@@ -59,7 +59,8 @@ def from_arrays(arrays: Mapping[str, Array]) -> Content:
         raise ValueError(f"it has format version {version}, which needs a newer gpurecon")
     grid = make_grid(check_bounds(arrays["bounds"]), arrays["shape"], None, arrays["boundary"], (), 0)
     pieces, coefficients = CPU.asarray(arrays["pieces"], float), arrays["coefficients"]
-    if grid.ndim > 3 or pieces.ndim != 2 or not 2 <= len(pieces) <= 6 or not pieces.size:
+    most = 6 if grid.ndim == 1 else 4
+    if grid.ndim > 3 or pieces.ndim != 2 or not 2 <= len(pieces) <= most or not pieces.size:
         raise ValueError("its grid or basis has an impossible shape")
     if coefficients.shape[: grid.ndim] != tuple(n + len(pieces) - 1 for n in grid.cells):
         raise ValueError("its coefficients do not match its grid")

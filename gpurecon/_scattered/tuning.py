@@ -1,5 +1,6 @@
 """The search for smoothing and tension. Everything here is in grid units."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -8,15 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, Tick
+from .lines import Lines
 from .model import Model
 from .samples import Samples
-from .scores import Build, HeldOutBlocks, StochasticGcv, gap_scale
-
-Score = Callable[[float, float], float]
+from .scores import Build, HeldOutBlocks, Score, StochasticGcv, gap_scale, gcv_score
 
 _MOST_CHANNELS = 6
-_NEGLIGIBLE = 2e-3  # a change of the log squared error
-GCV_BLOCKS = 2000
+
 
 class Choice(NamedTuple):
     smoothing: float
@@ -28,6 +27,8 @@ def choose(
     samples: Samples, build: Build, values: Array, model: Model, tick: Tick, robust: bool = False
 ) -> Choice:
     """The smoothing, and the tension if the model leaves it open, that predict sorted values best."""
+    if samples.grid.ndim == 1 and not robust:
+        return choose_on_lines(Lines(samples, model), values, tick)
     side, blocks = gap_scale(samples)
     density = samples.count / (blocks * side**samples.grid.ndim)
     space = _Space(model, density, side, max(samples.grid.cells), samples.fix_a_plane)
@@ -36,11 +37,39 @@ def choose(
     if not len(varying) or samples.count <= samples.grid.ndim + 2:
         return Choice(*space.parameters(space.widths[1], space.lengths[0]), "upper")
     values = values[samples.device.asarray(varying[:: -(-len(varying) // _MOST_CHANNELS)])]
-    # Holding out a fifth of few samples is too noisy; if they do not cluster, GCV does the same job.
-    few = blocks < 30 or (blocks < GCV_BLOCKS and samples.count < 3 * blocks and not robust)
+    # Holding out a fifth of few samples is noisy. Unless they form tracks, GCV does the same job.
+    few = blocks < 30 or (blocks < 2000 and samples.count < 6 * blocks and not robust)
     if model.smoothing == "gcv" or few:
         return space.search(StochasticGcv(samples, build, values, tick))
     return space.search(HeldOutBlocks(samples, build, values, side, robust, tick))
+
+
+def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
+    """The least of the exact GCV score. It is cheap enough to scan its whole range."""
+    samples, model, cells = lines.samples, lines.model, lines.chain.cells
+    density = samples.count / (lines.count * cells)
+    space = _Space(dataclasses.replace(model, tension=model.tension or 0.0), density, 1, cells, True)
+    values = values[:: -(-len(values) // 64)].copy()
+    if not samples.fix_a_plane and samples.grid.ndim == 1 and model.tension is None:
+        return Choice(1.0, 1.0, "upper")
+
+    def cost(width: float) -> float:
+        system = lines.system(*space.parameters(width, 0))
+        # Misfits of the size of round-off count as none, so that exact data end at a bound.
+        sizes = abs(system.misfits(system.solve(values, tick=tick))) + 1e-13
+        return gcv_score(samples, sizes, samples.count - system.degrees_of_freedom()).error
+
+    low, high = space.widths
+    widths = np.linspace(low - 1 / model.order, high, math.ceil((high - low) / 1.3) + 2)
+    costs = [cost(width) for width in widths]
+    best = len(costs) - 1 - int(np.argmin(costs[::-1]))
+    if best in (0, len(widths) - 1):
+        return Choice(*space.parameters(widths[best], 0), "upper" if best else "lower")
+    from scipy.optimize import minimize_scalar
+
+    bracket = (widths[best - 1], widths[best + 1])
+    found = minimize_scalar(lambda w: min(cost(w), 1e3), bounds=bracket, options={"xatol": 4e-3})
+    return Choice(*space.parameters(found.x if found.fun < costs[best] else widths[best], 0), None)
 
 
 class _Space:
@@ -69,18 +98,26 @@ class _Space:
         response = (1 - tension) * math.exp(-2 * self._model.order * width)
         return self._density / (response + tension * math.exp(-2 * width)), tension
 
-    def search(self, score: Score) -> Choice:
+    def search(self, scorer: Callable[[float, float], Score]) -> Choice:
         @functools.cache
-        def at(width: float, length: float) -> float:
-            return score(*self.parameters(width, length))
+        def at(width: float, length: float) -> Score:
+            return scorer(*self.parameters(width, length))
 
-        width = max(math.log(0.5 * max(self._spacing, 1)), self.widths[0])
+        width = math.log(0.5 * max(self._spacing, 1))
         length = min(math.log(self._gap), self.lengths[1])
         step = 1.1 / self._model.order
         if self._model.tension is None:
-            width = _descend(lambda w: at(w, length), width, step, self.widths, refine=False)
-            length = _descend(lambda k: at(width, k), length, 1.2, self.lengths, refine=False)
-        width = _descend(lambda w: at(w, length), width, step, self.widths, refine=True)
+            width = _descend(lambda w: at(w, length).error, width, step, self.widths, refine=False)
+            length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths, refine=False)
+        width = _descend(lambda w: at(w, length).error, width, step, self.widths, refine=True)
+        # Too little smoothing fails rarely but badly, which a sample of the errors tends to miss.
+        # So take the most smoothing that is not clearly worse than the best.
+        best = at(width, length)
+        for _ in range(4 * (best.shares is not None and width > self.widths[0])):
+            wider = min(width + step / 2, self.widths[1])
+            if at(wider, length).is_worse_than(best):
+                break
+            width = wider
         bound = {self.widths[0]: "lower", self.widths[1]: "upper"}.get(width)
         return Choice(*self.parameters(width, length), bound)
 

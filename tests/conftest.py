@@ -1,0 +1,80 @@
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from . import standin
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+class Backend:
+    """Moves a test's arrays to a device, and checks that results come back there."""
+
+    def __init__(self, name, xp):
+        self.name, self.xp = name, xp
+
+    def put(self, array):
+        return None if array is None else self.xp.asarray(np.asarray(array))
+
+    def get(self, array):
+        assert isinstance(array, self.xp.ndarray)
+        return array if self.xp is np else array.get()
+
+    def call(self, function, *arguments, **keywords):
+        """Call with every NumPy array on the device; an array result comes back to the host."""
+
+        def placed(value):
+            return self.put(value) if isinstance(value, np.ndarray) else value
+
+        result = function(*map(placed, arguments), **{k: placed(v) for k, v in keywords.items()})
+        return self.get(result) if hasattr(result, "dtype") else result
+
+
+@functools.cache
+def has_gpu():
+    probe = "import cupy; assert cupy.cuda.runtime.getDeviceCount()"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+@pytest.fixture(params=["cpu", "standin", *["gpu"] * has_gpu()])
+def backend(request):
+    if request.param == "standin":
+        with standin.installed() as cupy:
+            yield Backend("standin", cupy)
+    else:
+        yield Backend(request.param, np if request.param == "cpu" else __import__("cupy"))
+
+
+@pytest.fixture
+def cupy():
+    """The stand-in alone, for tests that read its counters."""
+    with standin.installed() as module:
+        yield module
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets."""
+    folder = os.environ.get("GPURECON_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("GPURECON_DATA is not set")
+    return Path(folder)
