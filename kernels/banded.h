@@ -29,24 +29,38 @@ KERNEL solve_tiles(Run<1024> run, Band band, Systems batch, const Index* offsets
   const int present = int(lesser<Index>(lanes, batch.systems - system));
   if (run.phase == 0) {
     const Index kept = band.lower + (batch.method == PIVOTED ? band.upper : 0);
-    for (Index row = first; row < end; ++row)
-      for (Index c = 0; c < length; ++c)
-        EACH(i, lanes) tile[(row * length + c) * LANES + i] = T(c == band.lower ? 1 : 0);
-    for (Index k = first * batch.sides; k < end * batch.sides; ++k)
-      EACH(i, lanes) sides[k * LANES + i] = T(0);
-    for (int i = 0; i < present; ++i) {
-      const Index* own = offsets + system + i;
-      const Matrix<T> a{band, below + own[0], on + own[batch.systems], above + own[2 * batch.systems]};
-      const Index rows = system + i == batch.systems - 1 ? batch.last_size : size;
-      for (Index c = 0, d = -band.lower; c <= kept; ++c, ++d)
-        for (Index row = greater(first, -d); row < lesser(end, rows - greater<Index>(d, 0)); ++row)
-          tile[(row * length + c) * LANES + i] = a.stored(row, d);
-      for (Index k = first * batch.sides; k < lesser(end, rows) * batch.sides; ++k)
-        sides[k * LANES + i] = b[own[3 * batch.systems] + k];
-    }
+    // Lanes beyond the batch repeat its last system. Reading all lanes at once overlaps their misses.
+    const auto own = [&](int i) { return lesser(system + i, batch.systems - 1); };
+    const auto size_in = [&](int i) { return own(i) == batch.systems - 1 ? batch.last_size : size; };
     decltype(taint(T())) tainted[lanes] = {};
-    for (Index row = first; row < end; ++row)
-      for (Index c = 0; c <= kept; ++c) EACH(i, lanes) tainted[i] += taint(tile[(row * length + c) * LANES + i]);
+    const auto copy = [&](const T* source, Index operand, Index shift, Index low, Index scale,
+                          Index trim, T filler, bool flip, T* target, Index stride) {
+      Index start[lanes];
+      UNROLL for (int i = 0; i < lanes; ++i) start[i] = offsets[operand * batch.systems + own(i)] + shift;
+      const Index whole = size_in(lanes - 1) * scale - trim;
+      for (Index k = first * scale; k < end * scale; ++k) {
+        T value[lanes];
+        if (k >= low && k < whole) {
+          UNROLL for (int i = 0; i < lanes; ++i) value[i] = source[start[i] + k];
+        } else {
+          ROLLED for (int i = 0; i < lanes; ++i)
+            value[i] = k >= low && k < size_in(i) * scale - trim ? source[start[i] + k] : filler;
+        }
+        UNROLL for (int i = 0; i < lanes; ++i) target[k * stride + i] = flip ? conjugate(value[i]) : value[i];
+      }
+      for (Index k = first * scale; k < end * scale; ++k) EACH(i, lanes) tainted[i] += taint(target[k * stride + i]);
+    };
+    ROLLED for (Index c = 0, d = -band.lower; c <= kept; ++c, ++d) {
+      const int part = d < 0 ? 0 : d == 0 ? 1 : 2;
+      const Index shift = d < 0 ? band.start[0] + d * band.step[0]
+                                : d == 0 ? band.start[1] : band.start[2] + d * band.step[2];
+      copy(d < 0 ? below : d == 0 ? on : above, part, shift, -d, 1, greater<Index>(d, 0),
+           T(d == 0 ? 1 : 0), band.conjugated, tile + c * LANES, length * LANES);
+    }
+    for (Index row = first; batch.method == PIVOTED && row < end; ++row)  // room for fill-in
+      for (Index c = kept + 1; c <= kept + band.lower; ++c)
+        EACH(i, lanes) tile[(row * length + c) * LANES + i] = T(0);
+    if (batch.sides) copy(b, 3, 0, 0, batch.sides, 0, T(0), false, sides, LANES);
     for (int i = 0; i < present; ++i)
       if (tainted[i] != 0) raise_flag(faults + batch.systems + system + i);
   } else if (run.phase == 1 && first == 0) {

@@ -78,3 +78,33 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("GPURECON_DATA is not set")
     return Path(folder)
+
+
+class CommandLine:
+    """Runs ``gpurecon`` in an empty folder."""
+
+    def __init__(self, folder, capsys):
+        self.folder, self._capsys = folder, capsys
+
+    def _run(self, arguments):
+        from gpurecon._cli.app import run
+
+        return run([str(argument) for argument in arguments]), self._capsys.readouterr()
+
+    def __call__(self, *arguments):
+        status, output = self._run(arguments)
+        assert status == 0, output.err
+        return output.out
+
+    def fails(self, *arguments):
+        status, output = self._run(arguments)
+        assert status != 0
+        assert output.err.startswith("gpurecon: error: ")
+        assert output.err.count("\n") == 1
+        return output.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return CommandLine(tmp_path, capsys)

@@ -203,7 +203,7 @@ def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
             frame = pd.read_csv(
                 io.StringIO(f"{lead}\n{block}"), sep=r"\s+" if spaced else form.separator,
                 header=None, decimal=form.decimal, skip_blank_lines=False, skipinitialspace=True,
-                keep_default_na=False, na_values=["", "nan"], float_precision="round_trip",
+                keep_default_na=False, na_values=["", "nan"],
             )  # fmt: skip
     except pd.errors.ParserError as error:
         where = re.search(r"in line (\d+)", str(error))

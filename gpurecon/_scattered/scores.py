@@ -134,7 +134,7 @@ class StochasticGcv:
 
     def __init__(self, samples: Samples, build: Build, values: Array, tick: Tick) -> None:
         xp = samples.device.xp
-        probes = min(max(1, 4000 // samples.count), 8)
+        probes = min(max(1, 2000 // samples.count), 4)
         signs = xp.where(_uniform(samples, samples.order, probes) < 0.5, -1.0, 1.0)
         root = 1.0 if samples.weights is None else xp.sqrt(samples.weights)
         self._solver = _WarmSolver(build(samples), xp.concatenate([values, signs / root]), tick)

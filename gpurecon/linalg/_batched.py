@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import Array, Launch, checks
 from ._matrices import Matrices, Method
 
@@ -63,7 +65,10 @@ def solve(a: Matrices, b: Array, last_size: int | None = None) -> Result:
     direct = a.method == Method.FACTORED and (sides >= LANES or a.systems < LANES)
     if sides < LANES and not direct:
         x = xp.empty((a.systems, band.size, sides), a.dtype)
-        starts = xp.arange(a.systems, dtype=int) * (b[0].size if len(b) > 1 else 0)
+        # Slabs are too small to spread the page faults of a fresh array over threads; this does.
+        real = x.view(np.finfo(x.dtype).dtype)
+        device.run("clear", 1, real.size, x=real)
+        starts = xp.arange(a.systems, dtype=np.int64) * (b[0].size if len(b) > 1 else 0)
         return Result(x, _by_tiles(a, starts, b, x, last_size))
     x = xp.broadcast_to(b, (a.systems, band.size, sides)).copy()
     if direct:
