@@ -3,6 +3,8 @@
 from . import linalg, multigrid
 from ._backend.checks import ConvergenceWarning
 from ._backend.cpu import set_threads
+from ._deconvolution.api import deconvolve, register, superresolve
+from ._resizing.api import interpolate, resize
 from ._scattered.api import Plan, fit, reconstruct
 from ._scattered.images import inpaint, warp
 from ._scattered.resampling import resample
@@ -14,13 +16,18 @@ __all__ = [
     "ConvergenceWarning",
     "Plan",
     "Spline",
+    "deconvolve",
     "fit",
     "inpaint",
+    "interpolate",
     "linalg",
     "load",
     "multigrid",
     "reconstruct",
+    "register",
     "resample",
+    "resize",
     "set_threads",
+    "superresolve",
     "warp",
 ]

@@ -25,23 +25,35 @@ KERNEL taps_across(Run<1024> run, Index taps, const Index* index, const double* 
   EACH(i, run.count) out[i] = sum[i];
 }
 
-// Where the elements of a row lie: at row * pitch + start.
+// Element i of row r lies at (r / inner) * pitch + start + r % inner + i * inner.
 RECORD Rows {
+  Index count;
+  Index inner;
   Index pitch;
   Index start;
 };
 
-// Along the last axis. Columns are outputs.
+// Along the last axis, or one that only a few channels follow. A work item takes four rows, which
+// share the loads of the taps. Columns are outputs.
 template <class S, class T>
-KERNEL taps_along(Run<512> run, Index taps, const Index* index, const double* weight, Index outputs,
+KERNEL taps_along(Run<1024> run, Index taps, const Index* index, const double* weight, Index outputs,
                   Rows from, const S* source, Rows to, T* target, Index add) {
-  const S* in = source + run.row * from.pitch + from.start;
-  T* out = target + run.row * to.pitch + to.start + run.column;
-  // Scalar loads: gather instructions are slower on most processors.
-  for (int i = 0; i < run.count; ++i) {
-    double sum = add ? out[i] : 0;
-    for (Index at = run.column + i; at < taps * outputs; at += outputs)
-      if (weight[at] != 0) sum += weight[at] * in[index[at]];
-    out[i] = T(sum);
+  constexpr int rows = 4;
+  const S* in[rows];
+  T* out[rows];
+  UNROLL for (int r = 0; r < rows; ++r) {
+    const Index row = lesser(run.row * rows + r, from.count - 1);  // spare rows repeat the last
+    in[r] = source + row / from.inner * from.pitch + from.start + row % from.inner;
+    out[r] = target + row / to.inner * to.pitch + to.start + row % to.inner;
+  }
+  for (Index j = run.column; j < run.column + run.count; ++j) {
+    T sum[rows];
+    UNROLL for (int r = 0; r < rows; ++r) sum[r] = add ? out[r][j * to.inner] : 0;
+    ROLLED for (Index at = j; at < taps * outputs; at += outputs) {
+      if (weight[at] == 0) continue;
+      const Index i = index[at] * from.inner;
+      UNROLL for (int r = 0; r < rows; ++r) sum[r] += T(weight[at]) * T(in[r][i]);
+    }
+    UNROLL for (int r = 0; r < rows; ++r) out[r][j * to.inner] = sum[r];
   }
 }

@@ -29,3 +29,14 @@ KERNEL pack_vector(Run<1024> run, Layout grid, double* vector, double* dense, In
     EACH(i, run.count) plain[i] = padded[i];
   }
 }
+
+// Raises flags[0] if x has an infinity, and flags[1] if it has a NaN.
+template <class T>
+KERNEL find_non_finite(Run<8192> run, const T* x, bool* flags) {
+  const T largest = sizeof(T) == 4 ? T(3.4028234663852886e38) : T(1.7976931348623157e308);
+  int infinite = 0, missing = 0;
+  for (int i = 0; i < run.count; ++i)
+    infinite |= fabs(x[run.column + i]) > largest, missing |= x[run.column + i] != x[run.column + i];
+  if (infinite) raise_flag(flags);
+  if (missing) raise_flag(flags + 1);
+}

@@ -66,9 +66,7 @@ def test_imports_point_one_way():
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0] != "__init__":
                 imported = (node.module or "__init__").split(".")[0]
-                assert height[imported] < height[parts[0]] or (parts[0], imported) == (
-                    "_resizing", "_scattered"
-                ), f"{path} imports {imported}"  # fmt: skip
+                assert height[imported] < height[parts[0]], f"{path} imports {imported}"
             if isinstance(node, ast.Import | ast.ImportFrom) and parts[0] != "_backend":
                 assert "cupy" not in ast.unparse(node), path
 

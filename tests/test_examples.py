@@ -11,7 +11,9 @@ from .reference import rms
 
 
 @pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
-def test_example_saves_its_figure(name, tmp_path, monkeypatch):
+def test_example_saves_its_figure(name, tmp_path, monkeypatch, request):
+    if name == "real_sequences":
+        request.getfixturevalue("data")
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
     importlib.import_module(f"examples.{name}").main()
     assert [path.stat().st_size > 10_000 for path in tmp_path.iterdir()] == [True]

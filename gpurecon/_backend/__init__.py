@@ -1,6 +1,6 @@
 """Picks the device, converts arrays and launches kernels. Nothing outside knows that CuPy exists."""
 
-from . import checks
+from . import checks, labels
 from .cpu import CPU
 from .device import Array, Device, Launch, Program
 from .dispatch import (
@@ -34,6 +34,7 @@ __all__ = [
     "gather",
     "host_parameter",
     "ignore",
+    "labels",
     "move",
     "result_dtype",
     "sum_launches",

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .device import Array, Device
-from .dispatch import device_of, host_parameter
+from .dispatch import device_of, host_parameter, result_dtype
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,9 +46,20 @@ def require_finite(name: str, array: Array) -> None:
         reject(name, ~device_of(array).xp.isfinite(array), "not finite")
 
 
-def reject_infinite(name: str, array: Array) -> None:
-    if array.dtype.kind in "fc":
-        reject(name, device_of(array).xp.isinf(array), "infinite (use NaN for a missing value)")
+def floating(device: Device, name: str, array: Array, order: Array = None) -> tuple[Array, bool]:
+    """The array in its result type and contiguous, with no infinity; and whether it has a NaN.
+
+    ``order`` is a rearranged view of the array, to be converted instead.
+    """
+    converted = device.asarray(array if order is None else order, result_dtype(array.dtype))
+    if array.dtype.kind not in "fc":
+        return converted, False
+    flags, real = device.xp.zeros(2, bool), converted.ravel().view(np.finfo(converted.dtype).dtype)
+    device.run("find_non_finite", 1, real.size, x=real, flags=flags)
+    infinite, missing = device.to_host(flags)
+    if infinite:
+        reject(name, device.xp.isinf(array), "infinite (use NaN for a missing value)")
+    return converted, bool(missing)
 
 
 def require_real(name: str, array: Array) -> None:

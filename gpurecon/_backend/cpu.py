@@ -116,6 +116,16 @@ class CpuDevice(Device):
     def to_host(self, array: Array) -> Array:
         return array
 
+    def fft(self, name: str, x: Array, **options: Any) -> Array:
+        import scipy.fft
+
+        workers = library().threads if x.size > 1 << 15 else 1
+        if name == "irfftn" and x.ndim > 1 and options.get("overwrite_x"):
+            # SciPy would copy the spectrum even so; in two calls it works in place.
+            x = scipy.fft.ifftn(x, axes=range(x.ndim - 1), overwrite_x=True, workers=workers)
+            return scipy.fft.irfft(x, options["s"][-1], workers=workers)
+        return self.asarray(getattr(scipy.fft, name)(x, workers=workers, **options))
+
     def free_bytes(self) -> int:
         return limits.free_host_bytes()
 

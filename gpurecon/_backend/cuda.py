@@ -84,6 +84,10 @@ class CudaDevice(Device):
     def to_host(self, array: Array) -> Array:
         return self.xp.asnumpy(array)
 
+    def fft(self, name: str, x: Array, **options: Any) -> Array:
+        # CuPy's cosine transform returns a strided view.
+        return self.asarray(getattr(importlib.import_module("cupyx.scipy.fft"), name)(x, **options))
+
     def free_bytes(self) -> int:
         pool = self.xp.get_default_memory_pool()
         free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()

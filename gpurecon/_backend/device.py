@@ -66,6 +66,10 @@ class Device(abc.ABC):
     def program(self, launches: Iterable[Launch]) -> Program:
         """Prepare launches to be run in order, any number of times, with no further checks."""
 
+    @abc.abstractmethod
+    def fft(self, name: str, x: Array, **options: Any) -> Array:
+        """The transform of that name in `scipy.fft`, as a contiguous array."""
+
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         """A host array, or one of this device, as a C-contiguous array here."""
         return self.xp.asarray(array, dtype=dtype, order="C")

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 
 from . import checks
 from .device import Array, Device
-from .dispatch import result_dtype
 
 
 class Image(NamedTuple):
@@ -27,9 +26,8 @@ class Image(NamedTuple):
             )
         if array.size == 0:
             raise ValueError(f"{name} is empty: its shape is {array.shape}")
-        checks.reject_infinite(name, array)
         last = array[..., None] if channel_axis is None else device.xp.moveaxis(array, channel_axis, -1)
-        return cls(device.asarray(last, result_dtype(array.dtype)), channel_axis)
+        return cls(checks.floating(device, name, array, last)[0], channel_axis)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -6,6 +6,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from .columns import axis_of
+
 WHITE_SPACE = "space"
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>"}
 MISSING |= {"-", "--", "–", "—", "?", ".", "missing", "\\n"}
@@ -154,11 +156,14 @@ def _header(above: list[list[str]], raw: list[str], separator: str, kinds: list[
     """The names from the lines above the data, which may also hold a title and a row of units."""
     needed = [k for k, kind in enumerate(kinds) if kind != "text"]
     comments = [_split(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)]
+    headers = []
     for row in above[-2:] + [row for row in comments if len(row) == len(kinds)]:
-        named = [k for k in needed if k < len(row) and row[k]]
+        named = [row[k] for k in needed if k < len(row) and row[k]]
         fits = len(row) == len(kinds) or separator != WHITE_SPACE
         if fits and len(named) >= max(2, len(needed) - 1) and not _is_data(row):
-            return (row + [""] * len(kinds))[: len(kinds)]
+            headers.append(((sum(axis_of(name) is not None for name in named), len(named)), row))
+    if headers:
+        return (max(headers, key=lambda pair: pair[0])[1] + [""] * len(kinds))[: len(kinds)]
     if above and separator == WHITE_SPACE and re.search(r"\blat", " ".join(above[-1]).lower()):
         raise ValueError(
             f"the header {' '.join(above[-1])!r} does not have one word for each of the "

@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from .._backend import (
+    CPU,
     Array,
     Device,
     Home,
@@ -13,6 +14,7 @@ from .._backend import (
     adopt,
     checks,
     gather,
+    labels,
     move,
     ticker,
 )
@@ -160,7 +162,10 @@ def reconstruct(
            [2. , nan, 3. ],
            [3. , 3.5, 4. ]])
     """
-    return grid_with_spline(points, values, shape, max_distance, options)[0]
+    nodes, spline = grid_with_spline(points, values, shape, max_distance, options)
+    if not (labels.is_labelled(values) or labels.is_labelled(points)):
+        return nodes
+    return labels.gridded(points, values, nodes, [move(axis, CPU) for axis in spline.coords])
 
 
 def grid_with_spline(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Device, Progress, checks, gather, result_dtype
+from .._backend import Array, Device, Progress, checks, gather, labels, result_dtype
 from .._backend.images import Image
 from .api import reconstruct
 from .distance import Nodes
@@ -75,7 +75,7 @@ def inpaint(
             raise ValueError("image has no known pixel to fill the others from")
         long = [k for k, n in enumerate(picture.shape) if n > 1]
         if not long or (smoothing is None and not bool(missing.any())):
-            return home.deliver(picture.arranged(target, picture.pixels.copy()))
+            return labels.like(image, home.deliver(picture.arranged(target, picture.pixels.copy())))
         shape, ndim = [picture.shape[k] for k in long], len(picture.shape)
         rules = [checks.per_axis("boundary", boundary, ndim)[k] for k in long]
         cells = [n - (rule != "periodic") for n, rule in zip(shape, rules, strict=True)]
@@ -89,7 +89,8 @@ def inpaint(
         filled = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)
         if smoothing is None:
             filled = xp.where(missing, filled, table)
-        return home.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
+        result = home.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
+    return labels.like(image, result)
 
 
 def _floating(array: Array) -> Array:
@@ -193,7 +194,10 @@ def warp(
         result = target.xp.full((*sizes, picture.pixels.shape[-1]), fill, picture.pixels.dtype)
         method = _warp_separably if all(m.ndim == 1 for m in maps) else _warp_scattered
         method(target, picture, maps, result, smoothing, options)
-        return home.deliver(picture.arranged(target, result))
+        result = home.deliver(picture.arranged(target, result))
+    # The output's coordinates are its pixel indices.
+    indices = {k: lambda _, k=k: np.arange(result.shape[k]) for k in range(array.ndim) if k != picture.channel_axis}
+    return labels.like(image, result, indices)
 
 
 def _check_maps(maps: list[Array], shape: tuple[int, ...]) -> None:

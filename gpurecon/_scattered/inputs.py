@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._backend import Array, Device, checks, result_dtype
+from .._backend import Array, Device, checks
 
 
 def checked_points(device: Device, points: Array, ndim: int | None = None) -> Array:
@@ -58,10 +58,9 @@ class Values(NamedTuple):
             )
         if math.prod(values.shape[1:]) == 0:
             raise ValueError(f"values has no channels: its shape is {values.shape}")
-        checks.reject_infinite("values", values)
-        dtype = result_dtype(values.dtype)
-        table = device.asarray(values, dtype).reshape(count, math.prod(values.shape[1:]))
-        groups = _groups(device, device.xp.isnan(table))
+        table, has_gaps = checks.floating(device, "values", values)
+        table, dtype = table.reshape(count, math.prod(values.shape[1:])), table.dtype
+        groups = _groups(device, device.xp.isnan(table)) if has_gaps else [Group(np.arange(table.shape[1]), None)]
         if dtype.kind == "c":
             table = table.view(np.finfo(dtype).dtype)
             groups = [Group((2 * c[:, None] + (0, 1)).ravel(), missing) for c, missing in groups]
@@ -74,8 +73,6 @@ class Values(NamedTuple):
 
 def _groups(device: Device, absent: Array) -> list[Group]:
     left = np.arange(absent.shape[1])
-    if not bool(absent.any()):
-        return [Group(left, None)]
     counts, groups = device.to_host(absent.sum(axis=0)), []
     left = left[np.argsort(counts, kind="stable")]
     while len(left):

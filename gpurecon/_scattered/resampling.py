@@ -12,6 +12,7 @@ from .._backend import (
     Tick,
     checks,
     gather,
+    labels,
     result_dtype,
     ticker,
 )
@@ -85,7 +86,6 @@ def resample(
         if not shape:
             raise ValueError("values must have at least one axis")
         axis, size = checks.axis_index("axis", axis, len(shape)), checks.integer("size", size, 2)
-        checks.reject_infinite("values", arrays[0])
         places, factors = (_per_line(target, name, array, shape, axis) for name, array in
                            zip(("positions", "weights"), arrays[1:], strict=True))  # fmt: skip
         if shape[axis] == 0:
@@ -94,15 +94,17 @@ def resample(
             1, smoothing=smoothing, tension=0, degree=degree, order=order, basis=basis
         )
         dtype, others = result_dtype(arrays[0].dtype), shape[:axis] + shape[axis + 1 :]
-        lines = target.asarray(xp.moveaxis(arrays[0], axis, -1), dtype).reshape(-1, shape[axis])
+        lines = checks.floating(target, "values", arrays[0], xp.moveaxis(arrays[0], axis, -1))[0]
+        lines = lines.reshape(-1, shape[axis])
         if len(lines):
             pairs = extent_of(places.reshape(-1, 1)) if bounds is None else check_bounds(bounds, 1)
             grid = make_grid(pairs, size, None, boundary, (1.0,), 0)
             model.require_nodes(grid)
             nodes = _fit_lines(target, grid, model, lines, places, factors, tick)
         else:
-            nodes = xp.empty((0, size), dtype)
-        return home.deliver(target.asarray(xp.moveaxis(nodes.reshape(*others, size), -1, axis)))
+            nodes, pairs = xp.empty((0, size), dtype), np.array([[0.0, 1.0]])
+        result = home.deliver(target.asarray(xp.moveaxis(nodes.reshape(*others, size), -1, axis)))
+    return labels.like(values, result, {axis: lambda _: np.linspace(*pairs[0], size)})
 
 
 def _per_line(device: Device, name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:

@@ -38,9 +38,12 @@ def choose(
         return Choice(*space.parameters(space.widths[1], space.lengths[0]), "upper")
     values = values[samples.device.asarray(varying[:: -(-len(varying) // _MOST_CHANNELS)])]
     # Holding out a fifth of few samples is noisy. Unless they form tracks, GCV does the same job.
-    few = blocks < 30 or (blocks < 2000 and samples.count < 6 * blocks and not robust)
+    tracks = samples.count >= 6 * blocks
+    few = blocks < 30 or (blocks < 2000 and not tracks and not robust)
     if model.smoothing == "gcv" or few:
         return space.search(StochasticGcv(samples, build, values, tick))
+    # Errors along a track are alike, so its held-out stretches have to be longer than the gaps.
+    side *= 2 if tracks and side > 1 and blocks > 200 else 1
     return space.search(HeldOutBlocks(samples, build, values, side, robust, tick))
 
 
@@ -107,26 +110,29 @@ class _Space:
         length = min(math.log(self._gap), self.lengths[1])
         step = 1.1 / self._model.order
         if self._model.tension is None:
-            width = _descend(lambda w: at(w, length).error, width, step, self.widths, refine=False)
-            length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths, refine=False)
-        width = _descend(lambda w: at(w, length).error, width, step, self.widths, refine=True)
+            width = _descend(lambda w: at(w, length).error, width, step, self.widths)[0]
+            length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths)[0]
+        width, vertex = _descend(lambda w: at(w, length).error, width, step, self.widths)
         # Too little smoothing fails rarely but badly, which a sample of the errors tends to miss.
         # So take the most smoothing that is not clearly worse than the best.
-        best = at(width, length)
-        for _ in range(4 * (best.shares is not None and width > self.widths[0])):
-            wider = min(width + step / 2, self.widths[1])
+        best, wider = at(width, length), width
+        for _ in range(2 * (best.shares is not None and width > self.widths[0])):
+            wider = min(wider + 0.7 * step, self.widths[1])
             if at(wider, length).is_worse_than(best):
                 break
-            width = wider
+            vertex = wider
+        width = vertex
         bound = {self.widths[0]: "lower", self.widths[1]: "upper"}.get(width)
         return Choice(*self.parameters(width, length), bound)
 
 
 def _descend(
-    cost: Callable[[float], float], start: float, step: float, bounds: tuple[float, float],
-    refine: bool,
-) -> float:  # fmt: skip
-    """Walk downhill in growing steps until the cost rises or a bound is met."""
+    cost: Callable[[float], float], start: float, step: float, bounds: tuple[float, float]
+) -> tuple[float, float]:
+    """Walk downhill in growing steps until the cost rises or a bound is met.
+
+    Returns the best point, and the vertex of the parabola through it and its neighbours.
+    """
 
     def clipped(x: float) -> float:
         return min(max(x, bounds[0]), bounds[1])
@@ -136,14 +142,10 @@ def _descend(
         behind, here, step = here, start, -step
     while (ahead := clipped(here + step)) != here and cost(ahead) <= cost(here) + 1e-6:
         behind, here, step = here, ahead, step * 1.5
-    if not refine or len({behind, here, ahead}) < 3:
-        return here
-    # The vertex of the parabola through the bracket.
     left, right = behind - here, ahead - here
     rise_left, rise_right = cost(behind) - cost(here), cost(ahead) - cost(here)
     bend = rise_left * right - rise_right * left
-    if not math.isfinite(bend) or bend == 0:
-        return here
-    vertex = here + 0.5 * (rise_left * right**2 - rise_right * left**2) / bend
-    vertex = min(max(vertex, min(behind, ahead)), max(behind, ahead))
-    return vertex if cost(vertex) < cost(here) else here
+    if not (left and right and bend and math.isfinite(bend)):
+        return here, here
+    move = 0.5 * (rise_left * right**2 - rise_right * left**2) / bend
+    return here, here + min(max(move, min(left, right)), max(left, right))

@@ -9,8 +9,10 @@ from .._backend import Array, Device, Launch
 
 
 class Rows(NamedTuple):
+    count: int  # type: ignore[assignment]
+    inner: int
     pitch: int
-    start: int = 0
+    start: int
 
 
 class Taps(NamedTuple):
@@ -28,32 +30,22 @@ class Taps(NamedTuple):
     def outputs(self) -> int:
         return int(self.index.shape[1])
 
-    def _tables(self, add: bool) -> dict[str, Any]:
-        taps, outputs = self.index.shape
-        return {
-            "taps": taps, "outputs": outputs, "index": self.index, "weight": self.weight, "add": add
-        }  # fmt: skip
-
-    def across(self, source: Array, target: Array, axis: int, add: bool = False) -> Launch:
-        """Along an axis that is not the last."""
+    def launch(self, source: Array, target: Array, axis: int, start: int = 0, add: bool = False) -> Launch:
+        """On the last axis, rows may begin with ``start`` elements of padding."""
         outer, inner = math.prod(source.shape[:axis]), math.prod(source.shape[axis + 1 :])
-        return self.device.bind(
-            "taps_across", outer * self.outputs, inner, inputs=source.shape[axis], inner=inner,
-            source=source, target=target, **self._tables(add),
-        )  # fmt: skip
-
-    def along(self, source: Array, target: Array, start: int = 0, add: bool = False) -> Launch:
-        """Along the last axis, whose rows may begin with ``start`` elements of padding."""
-        rows = {"from": Rows(source.shape[-1], start), "to": Rows(target.shape[-1], start)}
-        return self.device.bind(
-            "taps_along", math.prod(source.shape[:-1]), self.outputs,
-            source=source, target=target, **rows, **self._tables(add),
-        )  # fmt: skip
+        taps, outputs = self.index.shape
+        shared = {"taps": taps, "outputs": outputs, "index": self.index, "weight": self.weight}
+        shared |= {"source": source, "target": target, "add": add}
+        if inner >= 16:
+            return self.device.bind(
+                "taps_across", outer * outputs, inner, inputs=source.shape[axis], inner=inner, **shared
+            )
+        for name, array in (("from", source), ("to", target)):
+            shared[name] = Rows(outer * inner, inner, array.shape[axis] * inner, start)
+        return self.device.bind("taps_along", -(-outer * inner // 4), outputs, **shared)
 
     def apply(self, source: Array, axis: int, dtype: Any = None) -> Array:
         shape = (*source.shape[:axis], self.outputs, *source.shape[axis + 1 :])
         target = self.device.xp.empty(shape, dtype or source.dtype)
-        last = axis == source.ndim - 1
-        launch = self.along(source, target) if last else self.across(source, target, axis)
-        self.device.program([launch])()
+        self.device.program([self.launch(source, target, axis)])()
         return target

@@ -15,6 +15,9 @@ from ._stencil import PackedStencil
 
 COARSEST_NODES = 150
 
+# Where a grid's axes are in a vector, and the padding before them.
+_PLACES = ((0, 0), (1, 0), (3, HALO))
+
 
 def coarsening_plan(layout: Layout, steps: Sequence[float]) -> list[tuple[int, ...]]:
     """The axes to halve at each level. Where cells are elongated, only their short sides."""
@@ -103,19 +106,13 @@ class Transfer:
     def restrict(self, fine: Array, coarse: Array, buffers: list[Array]) -> list[Launch]:
         chain = [fine, *buffers, coarse]
         return [
-            _pass(transfer.down, k, chain[n], chain[n + 1], add=False)
+            transfer.down.launch(chain[n], chain[n + 1], *_PLACES[k])
             for n, (k, transfer) in enumerate(self.axes.items())
         ]
 
     def prolong(self, coarse: Array, fine: Array, buffers: list[Array], add: bool) -> list[Launch]:
         chain = [fine, *buffers, coarse]
         return [
-            _pass(transfer.up, k, chain[n + 1], chain[n], add=add and n == 0)
+            transfer.up.launch(chain[n + 1], chain[n], *_PLACES[k], add=add and n == 0)
             for n, (k, transfer) in enumerate(self.axes.items())
         ][::-1]
-
-
-def _pass(taps: Taps, axis: int, source: Array, target: Array, add: bool) -> Launch:
-    if axis == 2:
-        return taps.along(source, target, HALO, add)
-    return taps.across(source, target, axis, add)

@@ -11,7 +11,7 @@ KEYWORDS = {
     "abs": "",
     "arange": "dtype",
     "argsort": "kind",
-    "bincount": "minlength",
+    "bincount": "weights minlength",
     "broadcast_to": "",
     "clip": "",
     "concatenate": "axis",
@@ -38,7 +38,12 @@ KEYWORDS = {
     "zeros": "dtype",
     "zeros_like": "",
 }
-FFT_KEYWORDS = {}
+FFT_KEYWORDS = {
+    "rfftn": "axes",
+    "irfftn": "s axes overwrite_x",
+    "dctn": "axes norm",
+    "idctn": "norm overwrite_x",
+}
 
 _SYNCHRONISING = {"bincount", "nonzero"}
 _FROM_SHAPES = {"arange", "empty", "full", "ones", "zeros"}
@@ -53,7 +58,9 @@ def _offer(library, name, keywords):
         state.synchronisations += name in _SYNCHRONISING
         if name.startswith("empty"):
             result.fill(np.nan if result.dtype.kind in "fc" else 0x5A)
-        return wrap(result)
+        if given.get("overwrite_x") and not np.shares_memory(result, arguments[0].memory):
+            arguments[0].memory.fill(np.nan)
+        return wrap(np.stack([result] * 2, -1)[..., 0] if name == "dctn" else result)  # strided in CuPy
 
     return function
 

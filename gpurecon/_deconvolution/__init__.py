@@ -1,0 +1,1 @@
+"""Deconvolution, super-resolution and registration."""

@@ -1,0 +1,1 @@
+"""Resizing and interpolation that respect how the sensor saw the scene."""

@@ -1,0 +1,54 @@
+// One filter of an undecimated wavelet transform, along one axis.
+#pragma once
+#include "common.h"
+
+// The array is (outer, length, inner). Beyond an end it repeats periodically if `sign` is 0, and is
+// otherwise mirrored about the half sample and multiplied by `sign`.
+RECORD Filter {
+  Index length;
+  Index inner;
+  Index taps;
+  Index first;  // the offset of tap 0
+  Index sign;
+  Index add;
+  Index soft;
+};
+
+// target[n] (+)= the sum of mask[t] * source[n + first + t], thresholded unless `threshold` is null.
+// Rows are `outer`; columns are length x inner.
+template <class T>
+KERNEL filter_axis(Run<1024> run, Filter filter, const double* mask, const double* threshold,
+                   const T* source, T* target) {
+  const Index size = filter.length * filter.inner;
+  const T* in = source + run.row * size;
+  T sum[WIDTH];
+  EACH(i, run.count) sum[i] = 0;
+  for (Index t = 0; t < filter.taps; ++t) {
+    const Index shift = (filter.first + t) * filter.inner + run.column;
+    const T weight = T(mask[t]);
+    const int from = int(greater<Index>(0, lesser<Index>(-shift, run.count)));
+    const int to = int(greater<Index>(from, lesser<Index>(size - shift, run.count)));
+    EACH(i, to - from) sum[from + i] += weight * in[shift + from + i];
+    for (int i = from ? 0 : to; i < run.count;) {  // the elements beyond an end, a line at a time
+      const Index within = (run.column + i) % filter.inner, period = filter.length * (filter.sign ? 2 : 1);
+      const Index n = (((run.column + i) / filter.inner + filter.first + t) % period + period) % period;
+      const bool mirrored = n >= filter.length;
+      const T* line = in + (mirrored ? period - 1 - n : n) * filter.inner + within;
+      const T factor = mirrored ? weight * T(filter.sign) : weight;
+      const int count = int(lesser<Index>(filter.inner - within, run.count - i));
+      for (int k = 0; k < count; ++k) sum[i + k] += factor * line[k];
+      i += count;
+      if (i == from) i = to;
+    }
+  }
+  if (threshold) {
+    const T limit = T(*threshold), cut = filter.soft ? limit : 0;
+    EACH(i, run.count) sum[i] = sum[i] > limit ? sum[i] - cut : sum[i] < -limit ? sum[i] + cut : 0;
+  }
+  T* out = target + run.row * size + run.column;
+  if (filter.add) {
+    EACH(i, run.count) out[i] += sum[i];
+  } else {
+    EACH(i, run.count) out[i] = sum[i];
+  }
+}
