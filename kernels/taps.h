@@ -10,19 +10,32 @@ KERNEL taps_across(Run<1024> run, Index taps, const Index* index, const double* 
                    Index inputs, Index outputs, Index inner, const S* source, T* target, Index add) {
   const Index outer = run.row / outputs, j = run.row % outputs;
   T* out = target + run.row * inner + run.column;
+  // Three taps to a pass, the last of which writes the result.
   T sum[WIDTH];
-  if (add) {
-    EACH(i, run.count) sum[i] = out[i];
-  } else {
-    EACH(i, run.count) sum[i] = 0;
+  const T* before = add ? out : nullptr;
+  for (Index t = 0; t < taps;) {
+    const S* in[3] = {};
+    T factor[3] = {};
+    UNROLL for (int k = 0; k < 3; ++k) {
+      while (t < taps && weight[t * outputs + j] == 0) ++t;
+      in[k] = k ? in[0] : nullptr;
+      if (t < taps) {
+        in[k] = source + (outer * inputs + index[t * outputs + j]) * inner + run.column;
+        factor[k] = T(weight[t++ * outputs + j]);
+      }
+    }
+    while (t < taps && weight[t * outputs + j] == 0) ++t;
+    T* result = t < taps && WIDTH > 1 ? sum : out;
+    const auto terms = [&](int i) { return factor[0] * T(in[0][i]) + factor[1] * T(in[1][i]) + factor[2] * T(in[2][i]); };
+    if (!in[0]) {
+      if (!add) EACH(i, run.count) out[i] = 0;
+    } else if (before) {
+      EACH(i, run.count) result[i] = before[i] + terms(i);
+    } else {
+      EACH(i, run.count) result[i] = terms(i);
+    }
+    before = result;
   }
-  for (Index t = 0; t < taps; ++t) {
-    const T factor = T(weight[t * outputs + j]);
-    if (factor == 0) continue;
-    const S* in = source + (outer * inputs + index[t * outputs + j]) * inner + run.column;
-    EACH(i, run.count) sum[i] += factor * T(in[i]);
-  }
-  EACH(i, run.count) out[i] = sum[i];
 }
 
 // Element i of row r lies at (r / inner) * pitch + start + r % inner + i * inner.
@@ -33,27 +46,95 @@ RECORD Rows {
   Index start;
 };
 
-// Along the last axis, or one that only a few channels follow. A work item takes four rows, which
-// share the loads of the taps. Columns are outputs.
+// The rows of a work item along the last axis, which share the loads of the taps.
+constexpr int BUNDLE = 16;
+
+#ifndef __CUDACC__
+// Neighbouring outputs do not take their inputs in step, so a CPU cannot load them as a vector.
+// It can across rows: transpose a window of them, filter that, and transpose back. Returns how
+// many outputs from `first` on the window had room for.
 template <class S, class T>
-KERNEL taps_along(Run<1024> run, Index taps, const Index* index, const double* weight, Index outputs,
-                  Rows from, const S* source, Rows to, T* target, Index add) {
-  constexpr int rows = 4;
-  const S* in[rows];
-  T* out[rows];
-  UNROLL for (int r = 0; r < rows; ++r) {
-    const Index row = lesser(run.row * rows + r, from.count - 1);  // spare rows repeat the last
-    in[r] = source + row / from.inner * from.pitch + from.start + row % from.inner;
-    out[r] = target + row / to.inner * to.pitch + to.start + row % to.inner;
+DEVICE int filter_transposed(Index taps, const Index* index, const double* weight, Index outputs,
+                             Index first, int most, const S* const* in, T* const* out, bool add) {
+  constexpr int room = 256, half = BUNDLE / 2;
+  Index low, high;
+  int count = lesser(most, room);
+  for (;; count = int(count * (room - 16) / (high - low + 1))) {
+    if (count == 0) return 0;
+    low = high = index[first];
+    for (const Index* at = index + first; at < index + taps * outputs; at += outputs)
+      for (int j = 0; j < count; ++j) low = lesser(low, at[j]), high = greater(high, at[j]);
+    if (high - low < room) break;
   }
-  for (Index j = run.column; j < run.column + run.count; ++j) {
-    T sum[rows];
-    UNROLL for (int r = 0; r < rows; ++r) sum[r] = add ? out[r][j * to.inner] : 0;
-    ROLLED for (Index at = j; at < taps * outputs; at += outputs) {
-      if (weight[at] == 0) continue;
-      const Index i = index[at] * from.inner;
-      UNROLL for (int r = 0; r < rows; ++r) sum[r] += T(weight[at]) * T(in[r][i]);
+  T window[2][room][half], sums[2][room][half];
+  ROLLED for (int h = 0; h < 2; ++h) {
+    const S* rows[half];
+    UNROLL for (int r = 0; r < half; ++r) rows[r] = in[h * half + r] + low;
+    EACH(i, int(high - low + 1)) {
+      UNROLL for (int r = 0; r < half; ++r) window[h][i][r] = T(rows[r][i]);
     }
-    UNROLL for (int r = 0; r < rows; ++r) out[r][j * to.inner] = sum[r];
+  }
+  for (int j = 0; j < count; ++j) {
+    typedef T Vector __attribute__((vector_size(half * sizeof(T)), aligned(sizeof(T)), may_alias));
+    Vector upper = {}, lower = {};
+    for (Index at = first + j; at < taps * outputs; at += outputs) {
+      if (weight[at] == 0) continue;
+      upper += T(weight[at]) * *reinterpret_cast<const Vector*>(window[0][index[at] - low]);
+      lower += T(weight[at]) * *reinterpret_cast<const Vector*>(window[1][index[at] - low]);
+    }
+    *reinterpret_cast<Vector*>(sums[0][j]) = upper, *reinterpret_cast<Vector*>(sums[1][j]) = lower;
+  }
+  ROLLED for (int h = 0; h < 2; ++h) {
+    T* rows[half];
+    UNROLL for (int r = 0; r < half; ++r) rows[r] = out[h * half + r] + first;
+    if (add) {
+      ROLLED for (int r = 0; r < half; ++r) for (int j = 0; j < count; ++j) rows[r][j] += sums[h][j][r];
+    } else {
+      EACH(j, count) {
+        UNROLL for (int r = 0; r < half; ++r) rows[r][j] = sums[h][j][r];
+      }
+    }
+  }
+  return count;
+}
+#endif
+
+// Along the last axis, or one that only a few channels follow. Rows are bundles; columns are outputs.
+template <class S, class T>
+KERNEL taps_along(Run<4096> run, Index taps, const Index* index, const double* weight, Index outputs,
+                  Rows from, const S* source, Rows to, T* target, Index add) {
+  const auto start = [](const Rows& rows, Index row) {
+    return rows.start + (rows.inner == 1 ? row * rows.pitch : row / rows.inner * rows.pitch + row % rows.inner);
+  };
+  const Index top = run.row * BUNDLE, end = run.column + run.count;
+  Index first = run.column;
+#ifndef __CUDACC__
+  if (from.inner == 1 && top + BUNDLE <= from.count) {
+    const S* in[BUNDLE];
+    T* out[BUNDLE];
+    for (int r = 0; r < BUNDLE; ++r) in[r] = source + start(from, top + r), out[r] = target + start(to, top + r);
+    for (int done = 256; done && first < end; first += done)
+      done = filter_transposed(taps, index, weight, outputs, first,
+                               int(lesser<Index>(end - first, done + 8)), in, out, add);
+  }
+#endif
+  constexpr int rows = 4;
+  for (Index row = top; first < end && row < lesser(top + BUNDLE, from.count); row += rows) {
+    const S* in[rows];
+    T* out[rows];
+    UNROLL for (int r = 0; r < rows; ++r) {  // spare rows repeat the last
+      in[r] = source + start(from, lesser(row + r, from.count - 1));
+      out[r] = target + start(to, lesser(row + r, from.count - 1));
+    }
+    for (Index j = first; j < end; ++j) {
+      T sum[rows];
+      UNROLL for (int r = 0; r < rows; ++r) sum[r] = add ? out[r][j * to.inner] : 0;
+      ROLLED for (Index at = j; at < taps * outputs; at += outputs) {
+        if (weight[at] == 0) continue;
+        const Index i = index[at] * from.inner;
+        UNROLL for (int r = 0; r < rows; ++r) sum[r] += T(weight[at]) * T(in[r][i]);
+      }
+      UNROLL for (int r = 0; r < rows; ++r) out[r][j * to.inner] = sum[r];
+    }
   }
 }

@@ -30,8 +30,11 @@ KERNEL filter_axis(Run<1024> run, Filter filter, const double* mask, const doubl
     const int to = int(greater<Index>(from, lesser<Index>(size - shift, run.count)));
     EACH(i, to - from) sum[from + i] += weight * in[shift + from + i];
     for (int i = from ? 0 : to; i < run.count;) {  // the elements beyond an end, a line at a time
-      const Index within = (run.column + i) % filter.inner, period = filter.length * (filter.sign ? 2 : 1);
-      const Index n = (((run.column + i) / filter.inner + filter.first + t) % period + period) % period;
+      const Index at = run.column + i, period = filter.length * (filter.sign ? 2 : 1);
+      const Index place = filter.inner == 1 ? at : at / filter.inner, within = at - place * filter.inner;
+      Index n = place + filter.first + t;
+      while (n < 0) n += period;
+      while (n >= period) n -= period;
       const bool mirrored = n >= filter.length;
       const T* line = in + (mirrored ? period - 1 - n : n) * filter.inner + within;
       const T factor = mirrored ? weight * T(filter.sign) : weight;

@@ -267,3 +267,9 @@ def test_a_registered_lattice_lands_on_the_reference_frame():
         gpurecon.superresolve(frames, 2, shifts=shifts / 13, method="dual")
     with pytest.raises(ValueError, match="a row for each frame"):
         gpurecon.superresolve(frames, 2, shifts=shifts[1:])
+
+
+@pytest.mark.parametrize("snr", [300, 1e9])
+def test_cleaner_data_never_give_a_worse_result(snr):
+    (noisy, psf, truth), (clean, _, _) = (experiment(FACE, 4, level) for level in (40, snr))
+    assert psnr(gpurecon.deconvolve(clean, psf), truth) > psnr(gpurecon.deconvolve(noisy, psf), truth) + 2

@@ -10,6 +10,7 @@ from . import spectra
 from .scene import Scene
 
 LEAST_NOISE = 3e-4  # of the data's deviation; single precision supports no less
+_MOST_LEAK = 0.05
 _BINS = 32
 _MOST_PIXELS = 1 << 20
 
@@ -28,7 +29,7 @@ class PowerLaw(NamedTuple):
     @property
     def noise(self) -> float:
         """The leak is coloured; a share of its power at half a radian a pixel stands in for it."""
-        leaked = 0.03 * self.leak * self.level / 0.25**self.slope
+        leaked = min(0.03 * self.leak * self.level / 0.25 ** min(self.slope, 2.4), _MOST_LEAK**2)
         return max(math.sqrt(self.variance + leaked), LEAST_NOISE)
 
     def prior(self, scene: Scene, noise: float) -> Array:

@@ -51,11 +51,14 @@ def restore(scene: Scene, estimates: list[Array], noise: float, steps: int | Non
     strength = float(scene.power.ravel()[0])
     end = 2.5 * noise / max(strength, 1) ** 0.5
     thresholds = np.geomspace(end, max(1.0, 2 * end), steps)[::-1]
+    # With less pull than this, clean data would have the guess's errors at the borders amplified.
+    least_pulls = np.geomspace(5e-3, 2e-4, steps)
     for step, threshold in enumerate(thresholds.tolist()):
         x = scene.to_spectrum(estimates[-1])
         del estimates[: None if step < steps - 1 or steps < 4 else 0]
-        prior = device.xp.full(x.shape, 1.4 * (noise / threshold) ** 2, np.float32)
-        scene.improve(x, prior, towards_zero=False, tolerance=1e-4, most=10)
+        pull = max(1.4 * (noise / threshold) ** 2, least_pulls[step] * strength)
+        prior = device.xp.full(x.shape, pull, np.float32)
+        scene.improve(x, prior, towards_zero=False, tolerance=1e-4, most=25)
         x = scene.to_pixels(x)
         estimates.append(shrink(device, x, threshold, step))
         del x, prior

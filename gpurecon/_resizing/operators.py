@@ -69,6 +69,7 @@ def _taps_of(device: Device, matrix: Any) -> Taps:
     place = np.arange(entries.nnz) - np.searchsorted(entries.row, entries.row)
     index = np.zeros((place.max() + 1, matrix.shape[0]), np.int64)
     weight = np.zeros(index.shape)
+    index[:, entries.row] = entries.col  # taps of no weight stay near the others
     index[place, entries.row], weight[place, entries.row] = entries.col, entries.data
     return Taps.upload(device, index, weight)
 

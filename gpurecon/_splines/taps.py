@@ -7,6 +7,8 @@ import numpy as np
 
 from .._backend import Array, Device, Launch
 
+_BUNDLE = 16
+
 
 class Rows(NamedTuple):
     count: int  # type: ignore[assignment]
@@ -42,7 +44,7 @@ class Taps(NamedTuple):
             )
         for name, array in (("from", source), ("to", target)):
             shared[name] = Rows(outer * inner, inner, array.shape[axis] * inner, start)
-        return self.device.bind("taps_along", -(-outer * inner // 4), outputs, **shared)
+        return self.device.bind("taps_along", -(-outer * inner // _BUNDLE), outputs, **shared)
 
     def apply(self, source: Array, axis: int, dtype: Any = None) -> Array:
         shape = (*source.shape[:axis], self.outputs, *source.shape[axis + 1 :])

@@ -43,7 +43,8 @@ def coarsened(layout: Layout, halved: Sequence[int]) -> Layout:
 def _tables(axis: Axis) -> tuple[Array, ...]:
     """The two-scale matrix of an axis, in the three forms that kernels read."""
     coarse, first, weight = two_scale(axis)
-    fine = (first[:, None] + np.arange(weight.shape[1])) % axis.size
+    fine = first[:, None] + np.arange(weight.shape[1])
+    fine = fine % axis.size if axis.boundary == "periodic" else np.clip(fine, 0, axis.size - 1)
 
     columns, taps = np.nonzero(weight)
     by_row = np.argsort(fine[columns, taps], kind="stable")
@@ -52,6 +53,7 @@ def _tables(axis: Axis) -> tuple[Array, ...]:
     place = np.arange(len(rows)) - np.searchsorted(rows, rows)
     up_index = np.zeros((place.max() + 1, axis.size), np.int64)
     up_weight = np.zeros(up_index.shape)
+    up_index[:, rows] = columns  # taps of no weight stay near the others, as a window wants
     up_index[place, rows], up_weight[place, rows] = columns, weight[columns, taps]
 
     turns, wrapped = np.divmod(np.arange(-axis.degree, coarse.size + axis.degree), coarse.size)
