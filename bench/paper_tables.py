@@ -55,7 +55,9 @@ def tuned_with_truth(observed, psf, truth, method, boundary):
         )
         return psnr(result, truth)
     options = {"method": method, "boundary": boundary}
-    return best_of(lambda beta: gpurecon.deconvolve(observed, psf, regularization=beta, **options), truth)
+    return best_of(
+        lambda beta: gpurecon.deconvolve(observed, psf, regularization=beta, **options), truth
+    )
 
 
 def boat_table():
@@ -93,7 +95,12 @@ def boat_table():
 def shake_gains(data):
     """In dB over Richardson-Lucy stopped with the truth, on the photographs of Levin et al."""
     gains, inner = [], np.s_[15:-15, 15:-15]
-    for scene, shake, offset in ((1, 4, (-1.5, 3.2)), (2, 5, (0.2, -1.8)), (3, 7, (-2, 2.2)), (4, 6, (-4.2, 4.2))):
+    for scene, shake, offset in (
+        (1, 4, (-1.5, 3.2)),
+        (2, 5, (0.2, -1.8)),
+        (3, 7, (-2, 2.2)),
+        (4, 6, (-4.2, 4.2)),
+    ):
         blurred, psf, sharp = (
             imread(data / "blurred" / f"levin-{name}.png").astype(float)
             for name in (f"im{scene}-kernel{shake}-blurred", f"kernel{shake}", f"im{scene}-sharp")
@@ -111,19 +118,30 @@ def shake_gains(data):
 
 def pictures():
     named = {name: picture(name) for name in ("boat", "barbara")}
-    return named | {name: getattr(skimage.data, name)().astype(float) for name in ("camera", "brick", "grass", "gravel")}
+    return named | {
+        name: getattr(skimage.data, name)().astype(float)
+        for name in ("camera", "brick", "grass", "gravel")
+    }
 
 
 def default_against_algorithm_3():
     """On pictures that had no part in setting the default's constants."""
-    scenes = [picture("boat"), skimage.data.camera(), 255 * skimage.color.rgb2gray(skimage.data.astronaut())]
+    scenes = [
+        picture("boat"),
+        skimage.data.camera(),
+        255 * skimage.color.rgb2gray(skimage.data.astronaut()),
+    ]
     gains = []
     for scene in scenes:
         for factor, snr in ((2, 30), (2, 40), (4, 30), (4, 40)):
-            observed, psf, truth = experiment(gpurecon.resize(scene.astype(float), 260), factor, snr)
+            observed, psf, truth = experiment(
+                gpurecon.resize(scene.astype(float), 260), factor, snr
+            )
             rival = tuned_with_truth(observed, psf, truth, "wavelet", "symmetric")
             gains.append(psnr(gpurecon.deconvolve(observed, psf), truth) - rival)
-    print(f"default over Algorithm 3: mean {np.mean(gains):.2f} dB, from {min(gains):.2f} to {max(gains):.2f}")
+    print(
+        f"default over Algorithm 3: mean {np.mean(gains):.2f} dB, from {min(gains):.2f} to {max(gains):.2f}"
+    )
 
 
 def scaling_table():
@@ -142,7 +160,9 @@ def scaling_table():
             # With centred grids the finer one falls between pixels, so the truth is interpolated.
             enlarged = gpurecon.resize(scene[1:504:3, 1:504:3], 252, sensor="point", **options)
             centres = np.arange(252) * 2 + 0.5
-            truth = ndimage.map_coordinates(scene, np.meshgrid(centres, centres, indexing="ij"), order=5)
+            truth = ndimage.map_coordinates(
+                scene, np.meshgrid(centres, centres, indexing="ij"), order=5
+            )
             error, truth = (a[25:-25, 25:-25] for a in (enlarged - truth, truth))
             scores.append(10 * np.log10(np.mean(truth**2) / np.mean(error**2)))
         print(f"| {label} | {' | '.join(f'{s:.2f}' for s in np.array(scores) - baseline)} |")
@@ -164,7 +184,9 @@ def enlargement_table():
     print("| method | × 2 | × 3 | × 4 |\n|---|---|---|---|")
     for label, enlarge in methods.items():
         means = [
-            np.mean([psnr(enlarge(s.reshape(504 // k, k, -1, k).mean(axis=(1, 3))), s) for s in scenes])
+            np.mean(
+                [psnr(enlarge(s.reshape(504 // k, k, -1, k).mean(axis=(1, 3))), s) for s in scenes]
+            )
             for k in (2, 3, 4)
         ]
         print(f"| {label} | {' | '.join(f'{mean:.2f}' for mean in means)} |")

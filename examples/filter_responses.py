@@ -17,7 +17,9 @@ def response(h, frequencies):
 
 def blur_error(h, frequencies):
     """The mean square error, over all phases, in reproducing a wave of unit power."""
-    waves = (h(TIMES) * np.exp(-2j * np.pi * frequencies[:, None] * TIMES)).reshape(len(frequencies), 40, -1)
+    waves = (h(TIMES) * np.exp(-2j * np.pi * frequencies[:, None] * TIMES)).reshape(
+        len(frequencies), 40, -1
+    )
     return np.mean(abs(1 - waves.sum(axis=1)) ** 2, axis=1)
 
 

@@ -15,7 +15,6 @@ def main():
     data = Path(os.environ["GPURECON_DATA"])
     before, after = {}, {}
 
-
     for name in ("text", "disk", "eia"):
         frames = tifffile.imread(data / "frames" / f"mdsp-{name}.tif")
         before[f"{name}: one frame"] = frames[1]

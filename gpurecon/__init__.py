@@ -5,7 +5,8 @@ from ._backend.checks import ConvergenceWarning
 from ._backend.cpu import set_threads
 from ._deconvolution.api import deconvolve, register, superresolve
 from ._resizing.api import interpolate, resize
-from ._scattered.api import Plan, fit, reconstruct
+from ._scattered.accumulator import Accumulator
+from ._scattered.api import Plan, estimate_memory, fit, reconstruct
 from ._scattered.images import inpaint, warp
 from ._scattered.resampling import resample
 from ._scattered.spline import Spline, load
@@ -13,10 +14,12 @@ from ._scattered.spline import Spline, load
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accumulator",
     "ConvergenceWarning",
     "Plan",
     "Spline",
     "deconvolve",
+    "estimate_memory",
     "fit",
     "inpaint",
     "interpolate",

@@ -31,9 +31,13 @@ def compile_cubin(source, options, architecture):
     nvrtc, program, size = library(), ctypes.c_void_p(), ctypes.c_size_t()
     flags = [*options, "-ftz=true", f"-arch={architecture}", "--device-as-default-execution-space"]
     flags = [flag.encode() for flag in (*flags, "--ptxas-options=-v")]
-    assert not nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
+    assert not nvrtc.nvrtcCreateProgram(
+        ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None
+    )
     try:
-        failed = nvrtc.nvrtcCompileProgram(program, len(flags), (ctypes.c_char_p * len(flags))(*flags))
+        failed = nvrtc.nvrtcCompileProgram(
+            program, len(flags), (ctypes.c_char_p * len(flags))(*flags)
+        )
         nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
         buffer = ctypes.create_string_buffer(size.value)
         nvrtc.nvrtcGetProgramLog(program, buffer)

@@ -25,12 +25,16 @@ def folding(cells, degree, boundary):
 
 
 def basis(cells, degree, boundary="free"):
-    return BSpline(np.arange(-degree, cells + degree + 1.0), folding(cells, degree, boundary), degree)
+    return BSpline(
+        np.arange(-degree, cells + degree + 1.0), folding(cells, degree, boundary), degree
+    )
 
 
 def gram(cells, degree, order, boundary="free"):
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
-    values = basis(cells, degree, boundary)((np.arange(cells)[:, None] + (nodes + 1) / 2).ravel(), order)
+    values = basis(cells, degree, boundary)(
+        (np.arange(cells)[:, None] + (nodes + 1) / 2).ravel(), order
+    )
     return values.T @ (values * np.tile(weights / 2, cells)[:, None])
 
 
@@ -40,7 +44,9 @@ def kron(matrices):
 
 def sampling(positions, cells, degree, boundaries):
     """S, for positions in cells."""
-    factors = [basis(n, degree, b)(u) for u, n, b in zip(positions.T, cells, boundaries, strict=True)]
+    factors = [
+        basis(n, degree, b)(u) for u, n, b in zip(positions.T, cells, boundaries, strict=True)
+    ]
     rows = sp.csr_array(factors[0])
     for factor in factors[1:]:
         left = sp.kron(rows, np.ones((1, factor.shape[1])))
@@ -54,14 +60,26 @@ def penalty(cells, steps, degree, order, boundaries):
         if sum(orders) == order:
             ways = math.factorial(order) / math.prod(map(math.factorial, orders))
             axes = zip(cells, steps, orders, boundaries, strict=True)
-            total = total + ways * kron(gram(n, degree, q, b) * h ** (1 - 2 * q) for n, h, q, b in axes)
+            total = total + ways * kron(
+                gram(n, degree, q, b) * h ** (1 - 2 * q) for n, h, q, b in axes
+            )
     return total
 
 
 def node_values(
-    points, values, shape, *, bounds, smoothing, degree=3, order=None, weights=None, tension=0,
-    boundary="free", scale=1,
-):  # fmt: skip
+    points,
+    values,
+    shape,
+    *,
+    bounds,
+    smoothing,
+    degree=3,
+    order=None,
+    weights=None,
+    tension=0,
+    boundary="free",
+    scale=1,
+):
     points = np.reshape(points, (len(points), -1))
     ndim, order = points.shape[1], order or min(degree, 2)
     boundaries = [boundary] * ndim if isinstance(boundary, str) else boundary
@@ -72,7 +90,9 @@ def node_values(
     rough = (1 - tension) * penalty(cells, steps, degree, order, boundaries)
     trend = np.zeros(shape)
     if tension:
-        rough += tension * np.prod(steps) ** (-2 / ndim) * penalty(cells, steps, degree, 1, boundaries)
+        rough += (
+            tension * np.prod(steps) ** (-2 / ndim) * penalty(cells, steps, degree, 1, boundaries)
+        )
         free = [k for k, rule in enumerate(boundaries) if rule == "free"]
         design = np.c_[np.ones(len(points)), positions[:, free]]
         root = np.sqrt(weights)
@@ -81,6 +101,10 @@ def node_values(
         trend = plane[0] + np.tensordot(plane[1:], np.indices(shape)[free], 1)
     s = sampling(positions, cells, degree, boundaries)
     matrix = (s.T @ sp.diags_array(weights) @ s + smoothing * rough).tocsc()
-    solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    nodes = kron(basis(n, degree, b)(np.arange(n + 1)) for n, b in zip(cells, boundaries, strict=True))
+    solve = splu(
+        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    ).solve
+    nodes = kron(
+        basis(n, degree, b)(np.arange(n + 1)) for n, b in zip(cells, boundaries, strict=True)
+    )
     return trend + (nodes @ solve(s.T @ (weights * values))).reshape(shape)

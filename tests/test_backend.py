@@ -26,7 +26,11 @@ FIXED = GRID | {"smoothing": 0.5}
 
 def python(code, **variables):
     done = subprocess.run(
-        [sys.executable, "-c", code], cwd=ROOT, env=os.environ | variables, capture_output=True, text=True
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
     )
     return done.stdout + done.stderr
 
@@ -64,7 +68,11 @@ def test_imports_point_one_way():
         parts = path.relative_to(ROOT / "gpurecon").with_suffix("").parts
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0] != "__init__":
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(parts)
+                and parts[0] != "__init__"
+            ):
                 imported = (node.module or "__init__").split(".")[0]
                 assert height[imported] < height[parts[0]], f"{path} imports {imported}"
             if isinstance(node, ast.Import | ast.ImportFrom) and parts[0] != "_backend":
@@ -147,7 +155,12 @@ def test_device_says_where_to_compute_not_where_results_go(cupy):
         assert_allclose(spline.grid(), expected, atol=1e-9)
     with cupy.cuda.Device(1):
         points, values = cupy.asarray(POINTS), cupy.asarray(VALUES)
-    for request, used in [(None, "cuda:1"), ("cpu", "cpu"), ("cuda:0", "cuda:0"), ("auto", "cuda:1")]:
+    for request, used in [
+        (None, "cuda:1"),
+        ("cpu", "cpu"),
+        ("cuda:0", "cuda:0"),
+        ("auto", "cuda:1"),
+    ]:
         spline = gpurecon.fit(points, values, device=request, **FIXED)
         assert (spline.report.device, spline.grid().device.id, state.current) == (used, 1, 0)
         assert_allclose(spline.grid().get(), expected, atol=1e-9)

@@ -43,10 +43,14 @@ SAVED = {
     "blank rows": CSV.replace("\n", "\n\n,,\n  \n", 5),
     "spaces": CSV.replace(",", " , ").upper(),
     "trailing separators": CSV.replace("\n", ",\n"),
-    "latitude first": FRAME[["lat", "depth", "lon"]].rename(columns={"lat": "Latitude (°N)"}).to_csv(index=False),
-    "latitude first in a comment": "# " + FRAME[["lat", "lon", "depth"]].to_csv(index=False, sep=" "),
+    "latitude first": FRAME[["lat", "depth", "lon"]]
+    .rename(columns={"lat": "Latitude (°N)"})
+    .to_csv(index=False),
+    "latitude first in a comment": "# "
+    + FRAME[["lat", "lon", "depth"]].to_csv(index=False, sep=" "),
     "row numbers and text": FRAME.assign(ship='a, "b"\nc').to_csv(),
-    "GMT segments": "# made by GMT\n> -Z1\n" + FRAME.to_string(index=False, header=False).replace("\n", "\n> next\n", 3),
+    "GMT segments": "# made by GMT\n> -Z1\n"
+    + FRAME.to_string(index=False, header=False).replace("\n", "\n> next\n", 3),
     "gzip": gzip.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
     "Parquet": FRAME.to_parquet(),
@@ -74,7 +78,15 @@ def test_npy_standard_input_and_pieces(cli, monkeypatch):
 
 
 def test_every_row_left_out_is_counted(cli):
-    rows = ["-105,22,", "-105,22,NA", "-105,22, n/a", "-105,22,#N/A", ",22,1", "null,22,1", "-105,22"]
+    rows = [
+        "-105,22,",
+        "-105,22,NA",
+        "-105,22, n/a",
+        "-105,22,#N/A",
+        ",22,1",
+        "null,22,1",
+        "-105,22",
+    ]
     (cli.folder / "in").write_text(CSV + "\n".join(rows))
     assert "40 used, 7 skipped" in cli("grid", "in", "-o", "out.npy", *FIXED)
     assert_allclose(np.load("out.npy"), EXPECTED)
@@ -91,7 +103,11 @@ def test_every_row_left_out_is_counted(cli):
         ("date,v\n01/02/2024,1\n03/04/2024,2\n", [], "give --date-format"),
         (FRAME.assign(heat=1).to_csv(index=False), [], "give --columns"),
         (CSV, ["--columns", "lon,lat,height"], "no column 'height'; the columns are 0: lon"),
-        (CSV, ["--sigma", "lon", "--columns", "0,1,2"], "line 2: a standard deviation must be positive"),
+        (
+            CSV,
+            ["--sigma", "lon", "--columns", "0,1,2"],
+            "line 2: a standard deviation must be positive",
+        ),
         ("", [], "no rows"),
         ("lon,lat,depth\n", [], "no line has"),
         (SAVED["xz"][:-40], [], "damaged"),
@@ -113,10 +129,24 @@ def test_bad_input_gets_one_line_and_leaves_the_output(cli, content, options, me
 def test_columns_values_and_sigma(cli):
     sigma = 1 + np.arange(40) % 3
     FRAME.assign(twice=2 * DEPTH, sd=sigma).to_csv("in.csv", index=False)
-    cli("grid", "in.csv", "-o", "out.nc", "--columns", "LAT,0", "--values", "depth,3", "--sigma", "sd", *FIXED)
+    cli(
+        "grid",
+        "in.csv",
+        "-o",
+        "out.nc",
+        "--columns",
+        "LAT,0",
+        "--values",
+        "depth,3",
+        "--sigma",
+        "sd",
+        *FIXED,
+    )
     grid = xr.load_dataset("out.nc")
     assert (grid.twice.dims, grid.lat.units) == (("lat", "lon"), "degrees_north")
-    weighted = gpurecon.reconstruct(np.c_[LAT, LON], DEPTH, (6, 9), smoothing=0.1, weights=sigma**-2.0)
+    weighted = gpurecon.reconstruct(
+        np.c_[LAT, LON], DEPTH, (6, 9), smoothing=0.1, weights=sigma**-2.0
+    )
     assert_allclose(grid.twice / 2, weighted)
     assert_allclose(grid.depth, weighted)
 
@@ -124,7 +154,9 @@ def test_columns_values_and_sigma(cli):
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%m/%d/%Y %H:%M"])
 def test_dates_as_an_axis(cli, form):
     dates = pd.date_range("2020-01-01", periods=30, freq="2D")
-    pd.DataFrame({"Date": dates.strftime(form), "level": np.arange(30)}).to_csv("in.csv", index=False)
+    pd.DataFrame({"Date": dates.strftime(form), "level": np.arange(30)}).to_csv(
+        "in.csv", index=False
+    )
     cli("grid", "in.csv", "-o", "out.nc", "--spacing", "1", "--plot", "curve.png")
     level = xr.load_dataarray("out.nc")
     assert_array_equal(level.Date, pd.date_range("2020-01-01", periods=59))
@@ -135,7 +167,9 @@ def test_dates_as_an_axis(cli, form):
 def test_gmt_opens_the_grid(cli):
     (cli.folder / "in").write_text(CSV)
     cli("grid", "in", "-o", "out.nc", *FIXED)
-    listed = np.loadtxt(subprocess.check_output(["gmt", "grd2xyz", "out.nc"], text=True).splitlines())
+    listed = np.loadtxt(
+        subprocess.check_output(["gmt", "grd2xyz", "out.nc"], text=True).splitlines()
+    )
     assert_allclose(listed[:, 2].reshape(6, 9)[::-1], EXPECTED, rtol=1e-6)
     assert_allclose(listed[0, :2], (LON.min(), LAT.max()))
 
@@ -145,20 +179,42 @@ def test_gmt_opens_the_grid(cli):
     [
         ("scattered/tut_ship.xyz.xz", "", ("y", "x"), 82_970),
         ("scattered/baja-bathymetry.csv.xz", "", ("latitude", "longitude"), 82_970),
-        ("scattered/rio-magnetic.csv.xz", "--values total_field_anomaly_nt", ("latitude", "longitude"), 37_718),
-        ("scattered/california-gps.csv.xz", "--values velocity_up --sigma std_up", ("latitude", "longitude"), 2458),
+        (
+            "scattered/rio-magnetic.csv.xz",
+            "--values total_field_anomaly_nt",
+            ("latitude", "longitude"),
+            37_718,
+        ),
+        (
+            "scattered/california-gps.csv.xz",
+            "--values velocity_up --sigma std_up",
+            ("latitude", "longitude"),
+            2458,
+        ),
         ("scattered/texas-wind.csv", "--columns 1,2,3", ("latitude", "longitude"), 186),
         ("scattered/davis-table-5-11.txt", "", ("y", "x"), 52),
         ("scattered/babbitt-collar.csv", "", ("YCOLLAR", "XCOLLAR"), 399),
-        ("scattered/babbitt-xyz.csv.xz", "--values ni_percent", ("z_ft", "y_ft", "x_ft"), 23_685 - 247),
-        ("scattered/ptv-velocities.csv.xz", "--values u_mm_s,v_mm_s,w_mm_s", ("z_mm", "y_mm", "x_mm"), 24_524),
+        (
+            "scattered/babbitt-xyz.csv.xz",
+            "--values ni_percent",
+            ("z_ft", "y_ft", "x_ft"),
+            23_685 - 247,
+        ),
+        (
+            "scattered/ptv-velocities.csv.xz",
+            "--values u_mm_s,v_mm_s,w_mm_s",
+            ("z_mm", "y_mm", "x_mm"),
+            24_524,
+        ),
         ("series/mauna-loa-co2-weekly.csv", "", ("date",), 2284 - 59),
         ("series/motorcycle.csv", "", ("times",), 133),
         ("series/LINEAR_11375941.csv", "--sigma magerr", ("t",), 280),
     ],
 )
 def test_real_tables(cli, data, name, options, dims, rows):
-    summary = cli("grid", data / name, "-o", "out.nc", "--shape", "12", "--plot", "map.png", *options.split())
+    summary = cli(
+        "grid", data / name, "-o", "out.nc", "--shape", "12", "--plot", "map.png", *options.split()
+    )
     assert f"{rows:,} used" in summary
     for variable in xr.load_dataset("out.nc").values():
         assert variable.dims == dims

@@ -46,7 +46,9 @@ try:
 except RuntimeError as error:
     print(error)
 """)
-    assert output.startswith("cpu\nno usable GPU: CuPy is installed, but found no working CUDA driver")
+    assert output.startswith(
+        "cpu\nno usable GPU: CuPy is installed, but found no working CUDA driver"
+    )
 
 
 @needs_cupy

@@ -10,7 +10,9 @@ from examples.ring_phantom import rebuild
 from .reference import rms
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
+@pytest.mark.parametrize(
+    "name", [module.name for module in pkgutil.iter_modules(examples.__path__)]
+)
 def test_example_saves_its_figure(name, tmp_path, monkeypatch, request):
     if name == "real_sequences":
         request.getfixturevalue("data")

@@ -26,7 +26,13 @@ def test_any_data_in_two_dimensions(kind, smoothing):
 
 @pytest.mark.parametrize(
     "options",
-    [{"degree": 1}, {"degree": 2}, {"tension": 0.9}, {"boundary": "periodic"}, {"boundary": "mirror"}],
+    [
+        {"degree": 1},
+        {"degree": 2},
+        {"tension": 0.9},
+        {"boundary": "periodic"},
+        {"boundary": "mirror"},
+    ],
     ids=str,
 )
 def test_any_model_on_tracks(options):
@@ -48,7 +54,9 @@ def test_drill_holes():
     assert checked_iterations(points, values, smoothing=1e-3, **grid) <= 30
 
 
-@pytest.mark.parametrize(("kind", "ndim", "sizes"), [("even", 2, (64, 181, 512)), ("even", 3, (12, 48))])
+@pytest.mark.parametrize(
+    ("kind", "ndim", "sizes"), [("even", 2, (64, 181, 512)), ("even", 3, (12, 48))]
+)
 def test_iterations_do_not_grow_with_the_grid(kind, ndim, sizes):
     counts = []
     for n in sizes:
@@ -60,9 +68,14 @@ def test_iterations_do_not_grow_with_the_grid(kind, ndim, sizes):
 @pytest.mark.parametrize("smoothing", [1e-3, 1, 1e4])
 @pytest.mark.parametrize(
     ("shape", "steps"),
-    [((1009, 13), (1, 1)), ((13, 1009), (1, 1)), ((4001, 2), (1, 1)), ((120, 120), (10, 0.1)),
-     ((120, 120), (0.1, 10))],
-)  # fmt: skip
+    [
+        ((1009, 13), (1, 1)),
+        ((13, 1009), (1, 1)),
+        ((4001, 2), (1, 1)),
+        ((120, 120), (10, 0.1)),
+        ((120, 120), (0.1, 10)),
+    ],
+)
 def test_thin_grids_and_elongated_cells(rng, shape, steps, smoothing):
     cells = rng.random((4000, 2)) * (np.array(shape) - 1)
     bounds = [(0, (n - 1) * step) for n, step in zip(shape, steps, strict=True)]
@@ -81,7 +94,9 @@ def test_real_ship_tracks(data, smoothing):
 def test_stopping_early_warns_at_the_callers_line(backend):
     points, values, grid = survey("tracks", 40)
     with pytest.warns(gpurecon.ConvergenceWarning, match="after 2 iterations") as caught:
-        spline = backend.call(gpurecon.fit, points, values, smoothing=1, tol=1e-12, max_iter=2, **grid)
+        spline = backend.call(
+            gpurecon.fit, points, values, smoothing=1, tol=1e-12, max_iter=2, **grid
+        )
     assert caught[0].filename.endswith("conftest.py")
     assert not spline.report.converged
     assert "NOT converged" in str(spline.report)

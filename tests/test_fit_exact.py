@@ -1,5 +1,7 @@
 """The fit is the minimiser that the documentation defines."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,14 +22,18 @@ def problem(rng, bounds, count):
     """Random samples, some of them exactly on the bounds."""
     low, high = np.array(bounds, float).T
     unit = rng.random((count, len(low)))
-    unit[: count // 10] = np.where(unit[: count // 10] < 0.3, 0, np.minimum(2 * unit[: count // 10], 1))
+    unit[: count // 10] = np.where(
+        unit[: count // 10] < 0.3, 0, np.minimum(2 * unit[: count // 10], 1)
+    )
     values = np.sin(5 * unit[:, 0]) * np.cos(4 * unit[:, -1]) + rng.normal(0, 0.1, count)
     return np.clip(low + unit * (high - low), low, high), values
 
 
 def assert_is_minimiser(backend, points, values, shape, **options):
     nodes = backend.call(gpurecon.reconstruct, points, values, shape, tol=1e-9, **options)
-    assert_allclose(nodes, reference.node_values(points, values, shape, **options), rtol=0, atol=1e-7)
+    assert_allclose(
+        nodes, reference.node_values(points, values, shape, **options), rtol=0, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(("degree", "order"), MODELS)
@@ -71,7 +77,11 @@ def test_boundaries(backend, rng, degree, shape, boundary):
 @pytest.mark.parametrize("tension", [0.2, 1])
 @pytest.mark.parametrize(
     ("shape", "boundary", "scale"),
-    [((23, 31), "free", (2, 30)), ((23, 31), ("free", "periodic"), 1), ((7, 9, 8), "free", (1, 3, 2))],
+    [
+        ((23, 31), "free", (2, 30)),
+        ((23, 31), ("free", "periodic"), 1),
+        ((7, 9, 8), "free", (1, 3, 2)),
+    ],
 )
 def test_tension_and_scale(backend, rng, tension, shape, boundary, scale):
     bounds = [(0, 20), (100, 400), (0, 30)][: len(shape)]
@@ -82,7 +92,9 @@ def test_tension_and_scale(backend, rng, tension, shape, boundary, scale):
     assert_is_minimiser(backend, points, values, shape, tension=tension, weights=weights, **options)
 
 
-@pytest.mark.parametrize(("shape", "count"), [((6, 5), 30_000), ((20, 20), 3000), ((3, 3, 4), 6000)])
+@pytest.mark.parametrize(
+    ("shape", "count"), [((6, 5), 30_000), ((20, 20), 3000), ((3, 3, 4), 6000)]
+)
 def test_many_samples_to_a_cell(backend, rng, shape, count):
     bounds = [(0, 1)] * len(shape)
     assert_is_minimiser(backend, *problem(rng, bounds, count), shape, bounds=bounds, smoothing=1e-3)
@@ -124,7 +136,7 @@ def test_converges_to_the_thin_plate_spline(rng):
         for step in (0.4, 0.2, 0.1, 0.05, 0.025)
     ]
     errors = [rms(spline(probes) - exact) for spline in splines]
-    assert all(fine < 0.5 * coarse for coarse, fine in zip(errors, errors[1:-1], strict=False))
+    assert all(fine < 0.5 * coarse for coarse, fine in itertools.pairwise(errors[:-1]))
     assert errors[-1] < 2e-4
 
 
@@ -152,7 +164,9 @@ def test_limits_of_the_smoothing(backend, rng, ndim):
     plane = design @ np.linalg.lstsq(design, values)[0]
 
     def at_samples(smoothing):
-        spline = backend.call(gpurecon.fit, points, values, shape, bounds=bounds, smoothing=smoothing)
+        spline = backend.call(
+            gpurecon.fit, points, values, shape, bounds=bounds, smoothing=smoothing
+        )
         assert np.isfinite(backend.get(spline.grid())).all()
         return spline(points)
 
@@ -166,4 +180,6 @@ def test_limits_of_the_smoothing(backend, rng, ndim):
 def test_no_smoothing_is_the_limit_from_above():
     points, values, grid = survey("sparse", 80)
     limit = reference.node_values(points, values, smoothing=1e-7, **grid)
-    assert rms(gpurecon.reconstruct(points, values, smoothing=0, **grid) - limit) < 1e-3 * limit.std()
+    assert (
+        rms(gpurecon.reconstruct(points, values, smoothing=0, **grid) - limit) < 1e-3 * limit.std()
+    )

@@ -17,9 +17,19 @@ FIXED = GRID | {"smoothing": 0.5, "tol": 1e-9}
 
 @pytest.mark.parametrize(
     ("given", "result"),
-    [("f8", "f8"), ("f4", "f4"), ("f2", "f4"), ("u1", "f4"), ("i2", "f4"), ("?", "f4"), ("i4", "f8"),
-     ("u8", "f8"), ("c8", "c8"), ("c16", "c16")],
-)  # fmt: skip
+    [
+        ("f8", "f8"),
+        ("f4", "f4"),
+        ("f2", "f4"),
+        ("u1", "f4"),
+        ("i2", "f4"),
+        ("?", "f4"),
+        ("i4", "f8"),
+        ("u8", "f8"),
+        ("c8", "c8"),
+        ("c16", "c16"),
+    ],
+)
 def test_dtype_rule(backend, given, result):
     values = (40 * (VALUES + 2) * (VALUES > 0)).astype(given)
     nodes = backend.call(gpurecon.reconstruct, POINTS, values, **FIXED)
@@ -28,7 +38,9 @@ def test_dtype_rule(backend, given, result):
 
 
 def test_channels_are_independent_fits(backend, rng):
-    values = rng.normal(size=(len(POINTS), 2, 3)) * [1, 1e6, 1e-6] + 1j * VALUES[:, None, None] * 1e-6
+    values = (
+        rng.normal(size=(len(POINTS), 2, 3)) * [1, 1e6, 1e-6] + 1j * VALUES[:, None, None] * 1e-6
+    )
     values[::7, 0, 1] = values[::7, 1, 2] = values[::5, 1, 1] = np.nan
     spline = backend.call(gpurecon.fit, POINTS, values, **FIXED)
     nodes = backend.get(spline.grid())
@@ -44,7 +56,9 @@ def test_channels_are_independent_fits(backend, rng):
 def test_more_channels_than_one_batch(rng):
     factors = rng.normal(size=150)
     nodes = gpurecon.reconstruct(POINTS, VALUES[:, None] * factors, **FIXED)
-    assert_allclose(nodes, gpurecon.reconstruct(POINTS, VALUES, **FIXED)[..., None] * factors, atol=1e-7)
+    assert_allclose(
+        nodes, gpurecon.reconstruct(POINTS, VALUES, **FIXED)[..., None] * factors, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("factor", [1e-300, 1e-20, -3, 1e300])
@@ -58,7 +72,9 @@ def test_skipped_samples_are_counted_and_have_no_effect(backend):
     values, weights = np.r_[VALUES, 9, 9, np.nan, 9], np.r_[np.ones(len(POINTS) + 3), 0]
     spline = backend.call(gpurecon.fit, points, values, weights=weights, **FIXED)
     assert (spline.report.samples_used, spline.report.samples_skipped) == (len(POINTS), 4)
-    assert_allclose(backend.get(spline.grid()), gpurecon.reconstruct(POINTS, VALUES, **FIXED), atol=1e-7)
+    assert_allclose(
+        backend.get(spline.grid()), gpurecon.reconstruct(POINTS, VALUES, **FIXED), atol=1e-7
+    )
 
 
 def test_periodic_samples_wrap(backend):
@@ -114,7 +130,11 @@ def test_default_grid_has_a_node_a_sample_in_square_cells(rng):
         ({"points": np.zeros((400, 4))}, ValueError, "1 to 3 axes"),
         ({"points": POINTS[:0], "values": VALUES[:0]}, ValueError, "empty"),
         ({"points": POINTS + 0j}, TypeError, "points must be real"),
-        ({"points": np.where(np.arange(800).reshape(-1, 2) >= 15, np.nan, 1)}, ValueError, r"points\[7, 1\]"),
+        (
+            {"points": np.where(np.arange(800).reshape(-1, 2) >= 15, np.nan, 1)},
+            ValueError,
+            r"points\[7, 1\]",
+        ),
         ({"values": VALUES[1:]}, ValueError, "one row for each"),
         ({"values": np.r_[VALUES[:3], np.inf, VALUES[4:]]}, ValueError, r"values\[3\] is infinite"),
         ({"values": VALUES * np.nan}, ValueError, "no usable samples"),
@@ -177,9 +197,15 @@ def test_max_distance_against_a_tree(backend, rng, radius, ndim, boundary):
     points, bounds = rng.uniform(0, 12, (40, ndim)), [(0, 30)] * ndim
     values = np.c_[field(points), np.where(np.arange(40) < 20, np.nan, 1)]
     nodes = backend.call(
-        gpurecon.reconstruct, points, values, shape, bounds=bounds, smoothing=10, boundary=boundary,
+        gpurecon.reconstruct,
+        points,
+        values,
+        shape,
+        bounds=bounds,
+        smoothing=10,
+        boundary=boundary,
         max_distance=radius,
-    )  # fmt: skip
+    )
     positions = np.stack(np.meshgrid(*(np.linspace(0, 30, n) for n in shape), indexing="ij"), -1)
     for channel, used in enumerate((points, points[20:])):
         tree = KDTree(used, boxsize=30 if boundary == "periodic" else None)
@@ -194,7 +220,9 @@ def test_huber_shrugs_off_gross_outliers(rng, smoothing, signs):
     spoiled = values + (rng.random(len(values)) < 0.05) * rng.choice(signs, len(values)) * 30
 
     def error(data, loss):
-        return rms(gpurecon.reconstruct(points, data, smoothing=smoothing, loss=loss, **grid) - truth)
+        return rms(
+            gpurecon.reconstruct(points, data, smoothing=smoothing, loss=loss, **grid) - truth
+        )
 
     clean = error(values, "squared")
     assert error(spoiled, "huber") < 1.25 * clean < error(spoiled, "squared") / 3
@@ -222,7 +250,9 @@ def test_plan_equals_fit_and_keeps_results_apart(backend):
     sets = [VALUES, np.c_[VALUES**2, -VALUES], np.where(VALUES > 0.9, np.nan, VALUES), VALUES**3]
     splines = [backend.call(plan.fit, values) for values in sets]
     for spline, values in zip(splines, sets, strict=True):
-        assert_allclose(backend.get(spline.grid()), gpurecon.reconstruct(POINTS, values, **FIXED), atol=1e-7)
+        assert_allclose(
+            backend.get(spline.grid()), gpurecon.reconstruct(POINTS, values, **FIXED), atol=1e-7
+        )
 
 
 def test_plan_repeats_no_set_up(cupy):

@@ -32,7 +32,9 @@ def test_inpaint_keeps_known_pixels_and_fills_the_rest(backend, rng, shape):
 def test_inpaint_colour(backend, rng, axis):
     image, holes = rng.integers(0, 255, (3, 20, 24), "u1"), rng.random((20, 24)) < 0.2
     filled = backend.call(gpurecon.inpaint, np.moveaxis(image, 0, axis), holes, channel_axis=axis)
-    assert_allclose(np.moveaxis(filled, axis, 0), [gpurecon.inpaint(c, holes) for c in image], atol=0.05)
+    assert_allclose(
+        np.moveaxis(filled, axis, 0), [gpurecon.inpaint(c, holes) for c in image], atol=0.05
+    )
 
 
 def test_inpaint_options_and_edge_cases(rng):
@@ -106,8 +108,14 @@ def test_warp_colour_shift_with_missing_pixels(backend, separable):
     image = np.stack([waves(*np.indices((20, 25))) * k for k in (1, 2, 3)])
     spoiled = image.copy()
     spoiled[1, 7, 9] = np.nan
-    maps = [np.arange(20.0) - 3, np.arange(25.0) + 2] if separable else np.indices((20, 25)) + [[[-3]], [[2]]]  # noqa: RUF005
-    warped = backend.get(gpurecon.warp(backend.put(spoiled), [backend.put(m) for m in maps], channel_axis=0))
+    maps = (
+        [np.arange(20.0) - 3, np.arange(25.0) + 2]
+        if separable
+        else np.indices((20, 25)) + [[[-3]], [[2]]]
+    )
+    warped = backend.get(
+        gpurecon.warp(backend.put(spoiled), [backend.put(m) for m in maps], channel_axis=0)
+    )
     assert_allclose(warped[:, :17, 2:], image[:, 3:, :-2], atol=2e-3)
     assert np.isnan(warped[:, 17:]).all()
     assert np.isnan(warped[:, :, :2]).all()

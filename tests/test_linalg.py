@@ -13,7 +13,9 @@ DTYPES = ["f4", "f8", "c8", "c16"]
 
 
 def random(rng, shape, dtype="f8"):
-    return (rng.normal(size=shape) + (1j * rng.normal(size=shape) if "c" in dtype else 0)).astype(dtype)
+    return (rng.normal(size=shape) + (1j * rng.normal(size=shape) if "c" in dtype else 0)).astype(
+        dtype
+    )
 
 
 def definite(rng, shape, lower, dtype="f8"):
@@ -33,7 +35,9 @@ def assert_solves(lower, upper, ab, b, x):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("batch", "n", "k"), [((19,), 140, 1), ((2, 3), 9, 3), ((), 30, 70), ((11,), 12, 9)])
+@pytest.mark.parametrize(
+    ("batch", "n", "k"), [((19,), 140, 1), ((2, 3), 9, 3), ((), 30, 70), ((11,), 12, 9)]
+)
 @pytest.mark.parametrize("widths", [(1, 1), (2, 3), (0, 2)])
 def test_pivoted(backend, rng, dtype, batch, n, k, widths):
     ab, b = random(rng, (*batch, sum(widths) + 1, n), dtype), random(rng, (*batch, n, k), dtype)
@@ -48,7 +52,9 @@ def test_pivoted(backend, rng, dtype, batch, n, k, widths):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("lower", [False, True])
-@pytest.mark.parametrize(("systems", "rows", "n", "k"), [(10, 4, 25, 2), (2, 2, 17, 12), (1, 1, 5, 1), (2, 3, 9000, 1)])
+@pytest.mark.parametrize(
+    ("systems", "rows", "n", "k"), [(10, 4, 25, 2), (2, 2, 17, 12), (1, 1, 5, 1), (2, 3, 9000, 1)]
+)
 def test_hermitian_equals_scipy(backend, rng, dtype, lower, systems, rows, n, k):
     ab, b = definite(rng, (systems, rows, n), lower, dtype), random(rng, (systems, n, k), dtype)
     tolerance = {"atol": 50 * np.finfo(dtype).eps, "rtol": 50 * np.finfo(dtype).eps}
@@ -56,7 +62,9 @@ def test_hermitian_equals_scipy(backend, rng, dtype, lower, systems, rows, n, k)
     x = [scipy.linalg.cho_solve_banded((f, lower), v) for f, v in zip(factor, b, strict=True)]
     assert_allclose(backend.call(linalg.cholesky_banded, ab, lower=lower), factor, **tolerance)
     assert_allclose(backend.call(linalg.solveh_banded, ab, b, lower=lower), x, **tolerance)
-    assert_allclose(backend.call(linalg.cho_solve_banded, (backend.put(factor), lower), b), x, **tolerance)
+    assert_allclose(
+        backend.call(linalg.cho_solve_banded, (backend.put(factor), lower), b), x, **tolerance
+    )
 
 
 @given(n=st.integers(1, 7), lower=st.integers(0, 8), upper=st.integers(0, 8), k=st.integers(1, 9))
@@ -72,7 +80,8 @@ def test_tiny_systems_and_bands_wider_than_the_matrix(n, lower, upper, k):
 
 
 @pytest.mark.parametrize(
-    ("own", "given"), [((), (5,)), ((4, 1), (3,)), ((1, 3), (4, 1)), ((2, 3), ()), ((3,), (2, 1, 3))]
+    ("own", "given"),
+    [((), (5,)), ((4, 1), (3,)), ((1, 3), (4, 1)), ((2, 3), ()), ((3,), (2, 1, 3))],
 )
 def test_batches_broadcast(backend, rng, own, given):
     ab, b = random(rng, (*own, 4, 6)), random(rng, (*given, 6, 2))
@@ -83,10 +92,19 @@ def test_batches_broadcast(backend, rng, own, given):
 
 def test_vectors_empty_batches_and_mixed_types(backend, rng):
     d = 4 + rng.random((3, 5))
-    x = backend.call(linalg.solve_tridiagonal, np.ones(4, "i1"), d, np.ones((2, 1, 4), "f4"), np.ones(5))
+    x = backend.call(
+        linalg.solve_tridiagonal, np.ones(4, "i1"), d, np.ones((2, 1, 4), "f4"), np.ones(5)
+    )
     assert (x.shape, x.dtype) == ((2, 3, 5), "f8")
-    assert_allclose(x[1, 2], np.linalg.solve(np.diag(d[2]) + np.eye(5, k=1) + np.eye(5, k=-1), np.ones(5)))
-    assert_allclose(backend.call(linalg.solve_tridiagonal, np.ones(0), np.array([2]), np.ones(0), np.array([3])), 1.5)
+    assert_allclose(
+        x[1, 2], np.linalg.solve(np.diag(d[2]) + np.eye(5, k=1) + np.eye(5, k=-1), np.ones(5))
+    )
+    assert_allclose(
+        backend.call(
+            linalg.solve_tridiagonal, np.ones(0), np.array([2]), np.ones(0), np.array([3])
+        ),
+        1.5,
+    )
     for own, b in [((0, 3, 5), (0, 5, 1)), ((3, 5), (5, 0)), ((3, 0), (0,))]:
         assert backend.call(linalg.solve_banded, (1, 1), np.ones(own), np.ones(b)).shape == b
     assert backend.call(linalg.cholesky_banded, np.ones((0, 2, 5))).shape == (0, 2, 5)
@@ -132,7 +150,10 @@ def test_the_failing_system_is_named(backend, rng, systems, n):
     bad = systems * 2 // 3
     ab, b = definite(rng, (systems, 2, n), True), np.ones((systems, n, 1))
     ab[bad, 0, 7] = -1
-    for call in (linalg.cholesky_banded, lambda a, lower: linalg.solveh_banded(a, backend.put(b), lower=lower)):
+    for call in (
+        linalg.cholesky_banded,
+        lambda a, lower: linalg.solveh_banded(a, backend.put(b), lower=lower),
+    ):
         with pytest.raises(np.linalg.LinAlgError, match=f"index {bad} is not positive definite"):
             backend.call(call, ab, lower=True)
     ab[bad, :, 7] = 0
@@ -160,9 +181,15 @@ def test_numbers_that_are_not_finite_are_named(backend, rng, value, k):
 def test_bad_shapes():
     for call, message in [
         (lambda: linalg.solve_banded((1, 1), np.ones((2, 5)), np.ones(5)), "3 rows"),
-        (lambda: linalg.solve_banded((1, 1), np.ones((4, 3, 5)), np.ones((4, 5))), r"b\[\.\.\., None\]"),
+        (
+            lambda: linalg.solve_banded((1, 1), np.ones((4, 3, 5)), np.ones((4, 5))),
+            r"b\[\.\.\., None\]",
+        ),
         (lambda: linalg.solveh_banded(np.ones((4, 2, 5)), np.ones((3, 5, 1))), "do not broadcast"),
-        (lambda: linalg.solve_tridiagonal(np.ones(5), np.ones(5), np.ones(4), np.ones(5)), "one shorter"),
+        (
+            lambda: linalg.solve_tridiagonal(np.ones(5), np.ones(5), np.ones(4), np.ones(5)),
+            "one shorter",
+        ),
         (lambda: linalg.cholesky_banded(np.ones(5)), "at least 2 axes"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -26,7 +26,9 @@ def series(rng, count, length):
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize(("degree", "order"), [(n, r) for n in range(1, 6) for r in range(1, n + 1)])
+@pytest.mark.parametrize(
+    ("degree", "order"), [(n, r) for n in range(1, 6) for r in range(1, n + 1)]
+)
 def test_equals_the_definition(backend, rng, degree, order, boundary):
     for cells in (1, 2, 7, 60):
         if boundary == "periodic" and cells <= degree:
@@ -49,11 +51,20 @@ def test_tension_scale_and_crowded_cells(backend, rng, count, options):
 
 
 def test_the_papers_q_matrices():
-    free = [[2, -3, 0, 1, 0], [-3, 8, -6, 0, 1], [0, -6, 14, -9, 0], [1, 0, -9, 16, -9], [0, 1, 0, -9, 16]]
+    free = [
+        [2, -3, 0, 1, 0],
+        [-3, 8, -6, 0, 1],
+        [0, -6, 14, -9, 0],
+        [1, 0, -9, 16, -9],
+        [0, 1, 0, -9, 16],
+    ]
     mirrored = [[8, -9, 0, 1], [-9, 16, -8, 0], [0, -8, 16, -9], [1, 0, -9, 16]]
     for boundary, corner in (("free", free), ("mirror", mirrored)):
         bands, n = 6 * gram_bands(Axis(12, 3, boundary))[2] / gram_denominator(3), len(corner)
-        assert_array_equal([[bands[3 + j - i, i] if abs(j - i) < 4 else 0 for j in range(n)] for i in range(n)], corner)
+        assert_array_equal(
+            [[bands[3 + j - i, i] if abs(j - i) < 4 else 0 for j in range(n)] for i in range(n)],
+            corner,
+        )
         # The direct solver's factor holds the same matrix, here with one weightless sample's term.
         grid = Grid(((0.0, 12.0),), (12,), (boundary,))
         model = Model.checked(1, smoothing=1, tension=0, degree=3, order=2)
@@ -88,7 +99,12 @@ def test_large_smoothing_tends_to_the_polynomial(backend, rng, order):
     limit = np.polynomial.Polynomial.fit(x, y, order - 1)(np.arange(201))
     options = {"bounds": (0, 200), "order": order}
     gaps = [
-        rms(backend.call(gpurecon.reconstruct, x, y, 201, smoothing=s * 100.0 ** (2 * order), **options) - limit)
+        rms(
+            backend.call(
+                gpurecon.reconstruct, x, y, 201, smoothing=s * 100.0 ** (2 * order), **options
+            )
+            - limit
+        )
         for s in (1e3, 1e6, 1e200)
     ]
     assert gaps[1] == pytest.approx(gaps[0] / 1e3, rel=0.02)
@@ -100,7 +116,9 @@ def test_large_smoothing_tends_to_the_polynomial(backend, rng, order):
 def test_degrees_of_freedom_are_the_dense_trace(backend, rng, degree, boundary):
     x, weights = rng.uniform(0, 70, 90), rng.uniform(0.5, 2, 90)
     s = reference.basis(70, degree, boundary)(x) * np.sqrt(weights / weights.mean())[:, None]
-    exact = np.trace(s @ np.linalg.solve(s.T @ s + 0.3 * reference.gram(70, degree, 2, boundary), s.T))
+    exact = np.trace(
+        s @ np.linalg.solve(s.T @ s + 0.3 * reference.gram(70, degree, 2, boundary), s.T)
+    )
     with choose_device("cpu" if backend.name == "cpu" else "cuda", CPU) as device:
         grid = Grid(((0.0, 70.0),), (70,), (boundary,))
         samples = Samples(device, grid, device.asarray(x[:, None]), device.asarray(weights))
@@ -117,13 +135,19 @@ def test_gcv_agrees_with_scipy(backend, rng):
 
 def test_a_folded_light_curve(data):
     t, magnitude, error = pd.read_csv(data / "series" / "LINEAR_11375941.csv").to_numpy().T
-    spline = gpurecon.fit(t, magnitude, 50, bounds=(0, 0.1075058), boundary="periodic", weights=error**-2)
+    spline = gpurecon.fit(
+        t, magnitude, 50, bounds=(0, 0.1075058), boundary="periodic", weights=error**-2
+    )
     assert rms(spline(t) - magnitude) < 0.5 * magnitude.std()
 
 
 def omoms(x):
     x = abs(x)
-    return np.where(x < 1, x**3 / 2 - x**2 + x / 14 + 13 / 21, (x < 2) * (-(x**3) / 6 + x**2 - 85 * x / 42 + 29 / 21))
+    return np.where(
+        x < 1,
+        x**3 / 2 - x**2 + x / 14 + 13 / 21,
+        (x < 2) * (-(x**3) / 6 + x**2 - 85 * x / 42 + 29 / 21),
+    )
 
 
 def test_omoms_against_its_published_formula(backend, rng):
@@ -147,11 +171,18 @@ def test_any_piecewise_polynomial_as_basis(backend, rng, tmp_path):
         gpurecon.reconstruct(x, y, 13, degree=4, **options),
     )
     lopsided = PPoly([[2.0, -1.0], [-0.5, -0.5], [0.0, 1.5]], [0, 1, 2], extrapolate=False)
-    spline = backend.call(gpurecon.fit, x, y + 5, 13, bounds=(0, 12), smoothing=0, order=1, basis=lopsided)
+    spline = backend.call(
+        gpurecon.fit, x, y + 5, 13, bounds=(0, 12), smoothing=0, order=1, basis=lopsided
+    )
     s = np.nan_to_num(lopsided(x[:, None] - np.arange(-1, 12)))
     spline.save(tmp_path / "fit.npz")
-    assert_allclose(gpurecon.load(tmp_path / "fit.npz")(x), s @ np.linalg.lstsq(s, y + 5)[0], atol=1e-7)
-    for basis, message in [("sinc", "basis must be"), (PPoly([[1, 1], [0, 0]], [0, 1, 3]), "length 1")]:
+    assert_allclose(
+        gpurecon.load(tmp_path / "fit.npz")(x), s @ np.linalg.lstsq(s, y + 5)[0], atol=1e-7
+    )
+    for basis, message in [
+        ("sinc", "basis must be"),
+        (PPoly([[1, 1], [0, 0]], [0, 1, 3]), "length 1"),
+    ]:
         with pytest.raises(ValueError, match=message):
             gpurecon.fit(x, y, basis=basis)
 
@@ -176,15 +207,24 @@ def test_resample_is_fit_on_each_line(backend, rng, axis, kind, dtype):
     if kind != "shared":
         values[rng.random(shape) < 0.2] = np.nan
     options = {"bounds": (1, 9), "smoothing": 0.02, "boundary": BOUNDARIES[axis]}
-    result = backend.call(gpurecon.resample, values, positions, 14, axis=axis, weights=weights, **options)
+    result = backend.call(
+        gpurecon.resample, values, positions, 14, axis=axis, weights=weights, **options
+    )
     assert result.dtype == dtype
 
     def rows(array):
-        return np.broadcast_to(np.moveaxis(array, axis, -1) if array.ndim > 1 else array, np.moveaxis(values, axis, -1).shape).reshape(-1, 25)
+        return np.broadcast_to(
+            np.moveaxis(array, axis, -1) if array.ndim > 1 else array,
+            np.moveaxis(values, axis, -1).shape,
+        ).reshape(-1, 25)
 
     lines = zip(rows(positions), rows(values), rows(weights), strict=True)
     expected = [gpurecon.reconstruct(x, y, 14, weights=w, **options) for x, y, w in lines]
-    assert_allclose(np.moveaxis(result, axis, -1).reshape(-1, 14), expected, atol=2e-5 if dtype == "f4" else 1e-10)
+    assert_allclose(
+        np.moveaxis(result, axis, -1).reshape(-1, 14),
+        expected,
+        atol=2e-5 if dtype == "f4" else 1e-10,
+    )
 
 
 def test_resample_lines_with_few_values(backend):
@@ -212,4 +252,6 @@ def test_resample_bad_input():
         ({"bounds": (5, 6)}, "no usable samples"),
     ]:
         with pytest.raises(ValueError, match=message):
-            gpurecon.resample(**{"values": np.ones((2, 4)), "positions": np.arange(4), "size": 5} | changes)
+            gpurecon.resample(
+                **{"values": np.ones((2, 4)), "positions": np.arange(4), "size": 5} | changes
+            )

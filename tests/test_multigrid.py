@@ -17,8 +17,14 @@ from gpurecon.multigrid._transfer import Transfer
 
 from . import reference
 
-CASES = [((23,), 2, False), ((12, 17), 1, False), ((11, 14), 3, (False, True)), ((13, 9), 2, True),
-         ((5, 6, 7), 1, (True, False, False)), ((6, 5, 7), 2, False)]  # fmt: skip
+CASES = [
+    ((23,), 2, False),
+    ((12, 17), 1, False),
+    ((11, 14), 3, (False, True)),
+    ((13, 9), 2, True),
+    ((5, 6, 7), 1, (True, False, False)),
+    ((6, 5, 7), 2, False),
+]
 
 
 def random_operator(rng, shape, radius, periodic=False, star=False):
@@ -75,9 +81,13 @@ def test_operator_galerkin_and_solver_against_dense(backend, rng, shape, radius,
 @pytest.mark.parametrize("backward", [False, True])
 @pytest.mark.parametrize(
     ("shape", "radius", "periodic", "star"),
-    [*((*case, False) for case in CASES), ((9,), 1, False, True), ((8, 7), 1, False, True),
-     ((4, 5, 6), 1, False, True)],
-)  # fmt: skip
+    [
+        *((*case, False) for case in CASES),
+        ((9,), 1, False, True),
+        ((8, 7), 1, False, True),
+        ((4, 5, 6), 1, False, True),
+    ],
+)
 def test_gauss_seidel_against_a_loop(backend, rng, shape, radius, periodic, star, backward):
     coefficients, matrix = random_operator(rng, shape, radius, periodic, star)
     b, start = rng.normal(size=(2, *shape))
@@ -96,13 +106,19 @@ def test_gauss_seidel_against_a_loop(backend, rng, shape, radius, periodic, star
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize(
-    ("cells", "boundary"), [((12, 18), ("free", "free")), ((8, 14), ("mirror", "periodic")),
-                            ((8, 4, 6), ("periodic", "free", "mirror"))],
-)  # fmt: skip
+    ("cells", "boundary"),
+    [
+        ((12, 18), ("free", "free")),
+        ((8, 14), ("mirror", "periodic")),
+        ((8, 4, 6), ("periodic", "free", "mirror")),
+    ],
+)
 def test_galerkin_equals_assembly_at_the_coarse_step(backend, rng, degree, cells, boundary):
     positions = rng.random((300, len(cells))) * cells
     order, steps = min(degree, 2), np.ones(len(cells))
-    with choose_device("cpu" if backend.name == "cpu" else "cuda", choose_device("cpu", None)) as device:
+    with choose_device(
+        "cpu" if backend.name == "cpu" else "cuda", choose_device("cpu", None)
+    ) as device:
         grid = Grid(tuple((0.0, float(n)) for n in cells), cells, boundary)
         data = DataTerm(Samples(device, grid, device.asarray(positions)), degree).assemble(float)
         penalty = Penalty(Grams.finest(device, data.layout), term_weights(steps, order, 0))
@@ -118,7 +134,10 @@ def test_poisson_converges_at_a_rate_independent_of_the_grid(rng):
     counts = []
     for n in (40, 127, 300):
         y, x = np.indices((n, n + 3)) / n
-        stencil, b = Stencil(poisson(np.exp(2 * np.sin(7 * x) * np.cos(5 * y)))), rng.normal(size=x.shape)
+        stencil, b = (
+            Stencil(poisson(np.exp(2 * np.sin(7 * x) * np.cos(5 * y)))),
+            rng.normal(size=x.shape),
+        )
         solver = Solver(stencil)
         exact = spsolve(stencil.to_scipy().tocsc(), b.ravel()).reshape(b.shape)
         assert reference.rms(solver.solve(b) - exact) < 5e-8 * exact.std()
@@ -130,7 +149,10 @@ def test_poisson_converges_at_a_rate_independent_of_the_grid(rng):
 
 @pytest.mark.parametrize(
     ("box", "periodic"),
-    [([[0, -1e4, 0], [-1, 20002, -1], [0, -1e4, 0]], False), ([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], True)],
+    [
+        ([[0, -1e4, 0], [-1, 20002, -1], [0, -1e4, 0]], False),
+        ([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], True),
+    ],
     ids=["anisotropic", "singular"],
 )
 def test_awkward_poisson_problems(backend, rng, box, periodic):

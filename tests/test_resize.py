@@ -24,14 +24,63 @@ V = np.array([1.0, -2, 3, 0])
 @pytest.mark.parametrize(
     ("method", "sensor", "sample", "a", "response", "error"),
     [
-        ("quadratic", "box", "restored", -0.5, (39 / 32, 135 / 128, 9 / 16, -3 / 16, -1 / 16), 2.069e-2),
+        (
+            "quadratic",
+            "box",
+            "restored",
+            -0.5,
+            (39 / 32, 135 / 128, 9 / 16, -3 / 16, -1 / 16),
+            2.069e-2,
+        ),
         ("quadratic", "box", "restored", -1, (19 / 16, 67 / 64, 5 / 8, -7 / 32, -1 / 8), 1.069e-2),
-        ("quadratic", "gaussian", "restored", -1, (91 / 88, 41 / 44, 5 / 8, -25 / 176, -1 / 8), 1.225e-3),
-        ("two-piece", "box", "restored", -1, (61 / 48, 197 / 192, 5 / 8, -11 / 64, -1 / 8), 1.610e-2),
-        ("quadratic", "box", "reconstructed", -1, (1, 225 / 256, 19 / 32, -57 / 512, -7 / 64), 3.600e-4),
-        ("quadratic", "box", "reconstructed", 0, (1, 111 / 128, 9 / 16, -9 / 128, -1 / 16), 7.675e-3),
-        ("quadratic", "gaussian", "reconstructed", -1, (1, 18961 / 21120, 1069 / 1760, -1009 / 8448, -239 / 2112), 9.295e-5),
-        ("two-piece", "box", "reconstructed", -0.5, (1, 5467 / 6144, 217 / 384, -391 / 4096, -55 / 768), 5.497e-3),
+        (
+            "quadratic",
+            "gaussian",
+            "restored",
+            -1,
+            (91 / 88, 41 / 44, 5 / 8, -25 / 176, -1 / 8),
+            1.225e-3,
+        ),
+        (
+            "two-piece",
+            "box",
+            "restored",
+            -1,
+            (61 / 48, 197 / 192, 5 / 8, -11 / 64, -1 / 8),
+            1.610e-2,
+        ),
+        (
+            "quadratic",
+            "box",
+            "reconstructed",
+            -1,
+            (1, 225 / 256, 19 / 32, -57 / 512, -7 / 64),
+            3.600e-4,
+        ),
+        (
+            "quadratic",
+            "box",
+            "reconstructed",
+            0,
+            (1, 111 / 128, 9 / 16, -9 / 128, -1 / 16),
+            7.675e-3,
+        ),
+        (
+            "quadratic",
+            "gaussian",
+            "reconstructed",
+            -1,
+            (1, 18961 / 21120, 1069 / 1760, -1009 / 8448, -239 / 2112),
+            9.295e-5,
+        ),
+        (
+            "two-piece",
+            "box",
+            "reconstructed",
+            -0.5,
+            (1, 5467 / 6144, 217 / 384, -391 / 4096, -55 / 768),
+            5.497e-3,
+        ),
     ],
 )
 def test_impulse_responses_and_blur(backend, method, sensor, sample, a, response, error):
@@ -48,32 +97,55 @@ def test_two_piece_centre_for_the_gaussian_sensor(rng):
     v, a = rng.normal(size=5), -0.7
     edges = [(a * (v[i] + v[i + 3]) + (4 - a) * (v[i + 1] + v[i + 2])) / 8 for i in (0, 1)]
     slopes = [((a + 6) * (v[i + 2] - v[i + 1]) + a * (v[i + 3] - v[i])) / 4 for i in (0, 1)]
-    centre = gpurecon.interpolate(v, [2], method="two-piece", sensor="gaussian", sample="restored", a=a)
-    assert centre == pytest.approx((3360 * v[2] - 296 * sum(edges) + 39 * (slopes[1] - slopes[0])) / 2768)
+    centre = gpurecon.interpolate(
+        v, [2], method="two-piece", sensor="gaussian", sample="restored", a=a
+    )
+    assert centre == pytest.approx(
+        (3360 * v[2] - 296 * sum(edges) + 39 * (slopes[1] - slopes[0])) / 2768
+    )
 
 
 @pytest.mark.parametrize(
     ("method", "sensor", "expected"),
     [
-        ("min-norm", "point", [1.58726234, -1.19845092, -1.55636382, 2.55656318, 2.19821475, -0.58706298]),
-        ("min-norm", "box", [1.91433673, -1.65076468, -1.76357205, 2.76357205, 2.65076468, -0.91433673]),
-        ("sobolev", "point", [1.47140902, -1.14380462, -1.45637947, 2.45618381, 2.14317361, -0.47160468]),
+        (
+            "min-norm",
+            "point",
+            [1.58726234, -1.19845092, -1.55636382, 2.55656318, 2.19821475, -0.58706298],
+        ),
+        (
+            "min-norm",
+            "box",
+            [1.91433673, -1.65076468, -1.76357205, 2.76357205, 2.65076468, -0.91433673],
+        ),
+        (
+            "sobolev",
+            "point",
+            [1.47140902, -1.14380462, -1.45637947, 2.45618381, 2.14317361, -0.47160468],
+        ),
     ],
 )
 def test_sobolev_values(backend, method, sensor, expected):
     # Beside its negative the signal has mean 0, so none is taken off.
-    both = backend.call(gpurecon.resize, np.array([V, -V]), (2, 6), method=method, sensor=sensor, poles=(-0.5, -1))
+    both = backend.call(
+        gpurecon.resize, np.array([V, -V]), (2, 6), method=method, sensor=sensor, poles=(-0.5, -1)
+    )
     assert_allclose(both[0], expected, atol=1e-8)
 
 
 def dense_covariance(poles, n, rows, columns, sensor):
     """Of two sets of pixels over [0, n] under mirrored borders, from the kernel's cosine series."""
     omega = np.pi * np.arange(200_000) / n
-    spectrum = np.r_[0.5, np.ones(len(omega) - 1)] / np.prod([omega**2 + a * a for a in poles], axis=0).real
+    spectrum = (
+        np.r_[0.5, np.ones(len(omega) - 1)]
+        / np.prod([omega**2 + a * a for a in poles], axis=0).real
+    )
 
     def views(count):
         centres = (np.arange(count) + 0.5) * n / count
-        return np.cos(centres[:, None] * omega) * np.sinc(omega * n / count / (2 * np.pi) * (sensor == "box"))
+        return np.cos(centres[:, None] * omega) * np.sinc(
+            omega * n / count / (2 * np.pi) * (sensor == "box")
+        )
 
     return views(rows) * spectrum @ views(columns).T
 
@@ -89,7 +161,9 @@ def test_sobolev_models_against_their_definitions(backend, rng, poles, sensor, s
     inner = cross @ np.linalg.solve(covariance(size, size), cross.T)
     expected["min-norm"] = cross.T @ np.linalg.solve(inner, v) if size > 7 else expected["sobolev"]
     for method, exact in expected.items():
-        result = backend.call(gpurecon.resize, v + 5, size, method=method, sensor=sensor, poles=poles)
+        result = backend.call(
+            gpurecon.resize, v + 5, size, method=method, sensor=sensor, poles=poles
+        )
         assert_allclose(result - 5, exact, atol=1e-4 if len(poles) == 1 else 1e-7)
 
 
@@ -106,7 +180,9 @@ def test_least_squares_against_a_dense_fit(backend, rng):
 
 def test_zero_poles_give_the_cubic_spline(backend, rng):
     image, places = rng.normal(size=(20, 25)), rng.uniform(-30, 50, (2, 6, 9))
-    values = backend.call(gpurecon.interpolate, image, places, method="sobolev", sensor="point", poles=(0, 0))
+    values = backend.call(
+        gpurecon.interpolate, image, places, method="sobolev", sensor="point", poles=(0, 0)
+    )
     assert_allclose(values, ndimage.map_coordinates(image, places, mode="reflect"), atol=1e-10)
 
 
@@ -114,7 +190,9 @@ def test_poles_are_recovered_from_a_process_that_has_them(rng):
     fine = rng.normal(size=(200, 20 * 300))
     for pole in (-0.5, -1):
         fine = signal.lfilter([1], [1, -np.exp(pole / 20)], fine)
-    assert_allclose(sorted(np.real(fit_poles(CPU, fine[:, 400::20], 1, 2, "point"))), [-1, -0.5], atol=0.2)
+    assert_allclose(
+        sorted(np.real(fit_poles(CPU, fine[:, 400::20], 1, 2, "point"))), [-1, -0.5], atol=0.2
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -132,7 +210,9 @@ def test_enlarging_and_averaging_back_returns_the_input(backend, rng, method):
     new=st.tuples(st.integers(1, 30), st.integers(1, 30)),
 )
 def test_constants_stay_and_content_does_not_shift(method, sensor, sample, old, new):
-    resize = functools.partial(gpurecon.resize, shape=new, method=method, sensor=sensor, sample=sample)
+    resize = functools.partial(
+        gpurecon.resize, shape=new, method=method, sensor=sensor, sample=sample
+    )
     assert_allclose(resize(np.full(old, 7.5)), 7.5, rtol=1e-12)
     image = np.random.default_rng(old).normal(size=old)
     assert_allclose(resize(image[::-1, ::-1])[::-1, ::-1], resize(image), atol=1e-6)
@@ -140,7 +220,9 @@ def test_constants_stay_and_content_does_not_shift(method, sensor, sample, old, 
 
 @pytest.mark.parametrize("size", [32, 16, 8])
 def test_a_checkerboard_reduces_to_flat_grey(backend, size):
-    assert_allclose(backend.call(gpurecon.resize, np.indices((64, 64)).sum(axis=0) % 2, size), 0.5, atol=1e-14)
+    assert_allclose(
+        backend.call(gpurecon.resize, np.indices((64, 64)).sum(axis=0) % 2, size), 0.5, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -162,7 +244,9 @@ def test_a_nan_stays_local(backend, method, size):
 def test_interpolate_agrees_with_resize(backend, rng, method, sample):
     image = (rng.normal(size=(2, 9, 8, 10)) * (1 + 2j)).astype("c8")
     new = (5, 13, 10)
-    centres = [(np.arange(m) + 0.5) * n / m - 0.5 for m, n in zip(new, image.shape[1:], strict=True)]
+    centres = [
+        (np.arange(m) + 0.5) * n / m - 0.5 for m, n in zip(new, image.shape[1:], strict=True)
+    ]
     places = [backend.put(c) for c in np.meshgrid(*centres, indexing="ij")]
     options = {"method": method, "sample": sample, "channel_axis": 0}
     values = backend.call(gpurecon.interpolate, image, places, **options)
@@ -176,13 +260,20 @@ def test_the_default_beats_the_usual_enlargers(name, factor):
     cv2 = pytest.importorskip("cv2")
     truth = getattr(skimage.data, name)()[:504, :504].astype(float)
     small = truth.reshape(504 // factor, factor, -1, factor).mean(axis=(1, 3))
-    rivals = [cv2.resize(small, (504, 504), interpolation=k) for k in (cv2.INTER_CUBIC, cv2.INTER_LANCZOS4)]
+    rivals = [
+        cv2.resize(small, (504, 504), interpolation=k)
+        for k in (cv2.INTER_CUBIC, cv2.INTER_LANCZOS4)
+    ]
     rivals.append(ndimage.zoom(small, factor, grid_mode=True, mode="reflect"))
     assert rms(gpurecon.resize(small, 504) - truth) < min(rms(rival - truth) for rival in rivals)
 
 
 def test_labelled_arrays_keep_their_place():
-    coords = {"time": np.array(["2020-01-01", "2020-01-03"], "M8[D]"), "y": [30, 20, 10], "band": ["r", "g"]}
+    coords = {
+        "time": np.array(["2020-01-01", "2020-01-03"], "M8[D]"),
+        "y": [30, 20, 10],
+        "band": ["r", "g"],
+    }
     image = xr.DataArray(np.ones((2, 3, 2)), coords, name="heat", attrs={"units": "K"})
     result = gpurecon.resize(image, (4, 6), channel_axis=-1)
     assert_allclose(result.y, np.arange(32.5, 5, -5))

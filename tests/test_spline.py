@@ -29,7 +29,9 @@ def test_values_and_derivatives_equal_scipys(backend, degree, derivative):
     ours = backend.call(spline, points, derivative)
     assert_allclose(ours, theirs(points, nu=derivative), atol=1e-10)
     shape = (12, 2, 6)[:ndim]
-    mesh = np.meshgrid(*(np.linspace(*b, n) for b, n in zip(BOUNDS, shape, strict=False)), indexing="ij")
+    mesh = np.meshgrid(
+        *(np.linspace(*b, n) for b, n in zip(BOUNDS, shape, strict=False)), indexing="ij"
+    )
     nodes = backend.get(spline.grid(shape, derivative))
     assert_allclose(nodes, theirs(np.stack(mesh, -1), nu=derivative), atol=1e-10)
 
@@ -67,11 +69,13 @@ def test_description(backend):
 
 
 def test_saving_and_pickling(backend, tmp_path):
-    spline, points = example(backend, 2, channels=(2,), boundary=("mirror", "periodic"), tension=0.25)
+    spline, points = example(
+        backend, 2, channels=(2,), boundary=("mirror", "periodic"), tension=0.25
+    )
     spline.save(tmp_path / "fit")
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     for copy in (gpurecon.load(tmp_path / "fit"), pickle.loads(pickle.dumps(spline))):
-        assert_allclose(copy(points + (0, 8)), spline(points), atol=1e-12)  # noqa: RUF005
+        assert_allclose(copy(points + (0, 8)), spline(points), atol=1e-12)
         assert (repr(copy), copy.report) == (repr(spline), spline.report)
 
 

@@ -46,13 +46,21 @@ def test_barriers_and_shared_memory_work(cupy):
 
 def test_a_missing_barrier_shows(cupy):
     x, y = cupy.arange(64, dtype=np.float32) + 1, cupy.empty(64, np.float32)
-    cupy.RawKernel(REVERSE.replace("__syncthreads();", ""), "reverse")((1,), (64,), (x, y, np.int32(0)))
+    cupy.RawKernel(REVERSE.replace("__syncthreads();", ""), "reverse")(
+        (1,), (64,), (x, y, np.int32(0))
+    )
     assert (y.get() != x.get()[::-1]).any()
 
 
 def test_launches_are_checked(cupy):
     x, kernel, zero = cupy.zeros(128, np.float32), cupy.RawKernel(REVERSE, "reverse"), np.int32(0)
-    for arguments in [(x, x, 0), (x, x), (x[::2], x, zero), (np.zeros(1, "f"), x, zero), (x.astype(float), x, zero)]:
+    for arguments in [
+        (x, x, 0),
+        (x, x),
+        (x[::2], x, zero),
+        (np.zeros(1, "f"), x, zero),
+        (x.astype(float), x, zero),
+    ]:
         with pytest.raises(TypeError):
             kernel((1,), (64,), arguments)
     for grid, block in [((0,), (64,)), ((1, 65536), (64,)), ((1,), (64, 32))]:

@@ -21,11 +21,16 @@ def truth_on(grid):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize(("kind", "n", "ndim", "noise"), [("even", 70, 2, 0.3), ("pixels", 50, 2, 0.1), ("even", 14, 3, 0.3)])
+@pytest.mark.parametrize(
+    ("kind", "n", "ndim", "noise"),
+    [("even", 70, 2, 0.3), ("pixels", 50, 2, 0.1), ("even", 14, 3, 0.3)],
+)
 def test_nearly_as_good_as_the_best_smoothing(rule, kind, n, ndim, noise):
     points, values, grid = survey(kind, n, ndim, noise)
     errors = {
-        smoothing: rms(gpurecon.reconstruct(points, values, smoothing=smoothing, **grid) - truth_on(grid))
+        smoothing: rms(
+            gpurecon.reconstruct(points, values, smoothing=smoothing, **grid) - truth_on(grid)
+        )
         for smoothing in (rule, *np.geomspace(0.01, 100, 9))
     }
     assert errors[rule] < 1.15 * min(errors.values())
@@ -37,13 +42,19 @@ def test_repeatable_and_independent_of_units(backend, rule, kind):
     points, values, grid = survey(kind, 30, noise=0.2)
     first = backend.call(gpurecon.fit, points, values, smoothing=rule, **grid)
     nodes = backend.get(first.grid())
-    assert_array_equal(backend.call(gpurecon.reconstruct, points, values, smoothing=rule, **grid), nodes)
+    assert_array_equal(
+        backend.call(gpurecon.reconstruct, points, values, smoothing=rule, **grid), nodes
+    )
     chosen = {"smoothing": first.smoothing, "tension": first.tension}
     assert_array_equal(backend.call(gpurecon.reconstruct, points, values, **chosen, **grid), nodes)
     other = gpurecon.fit(
-        points * 1e3 + 7e6, values * 1e-6 - 3e-4, 31, bounds=[(7e6, 7.03e6)] * 2, smoothing=rule,
+        points * 1e3 + 7e6,
+        values * 1e-6 - 3e-4,
+        31,
+        bounds=[(7e6, 7.03e6)] * 2,
+        smoothing=rule,
         weights=np.full(len(values), 50),
-    )  # fmt: skip
+    )
     assert other.smoothing == pytest.approx(first.smoothing * 1e6 * 50, rel=0.02)
     assert other.tension == first.tension
 
@@ -66,12 +77,19 @@ def test_ends_on_constant_and_noise_free_data_and_says_so(rng, rule, ndim):
 def test_auto_copes_with_errors_along_tracks(rng):
     lines = np.arange(2, 100, 4) + rng.uniform(-1, 1, 25)
     along = np.broadcast_to(np.linspace(0, 100, 400), (25, 400))
-    points = np.stack([lines[:, None] + np.sin(along / 9 + lines[:, None]), along], -1).reshape(-1, 2)
-    drift = np.array([np.convolve(row, np.hanning(25), "same") for row in rng.normal(0, 0.1, (25, 400))])
+    points = np.stack([lines[:, None] + np.sin(along / 9 + lines[:, None]), along], -1).reshape(
+        -1, 2
+    )
+    drift = np.array(
+        [np.convolve(row, np.hanning(25), "same") for row in rng.normal(0, 0.1, (25, 400))]
+    )
     grid = {"shape": (101, 101), "bounds": [(0, 100)] * 2}
     truth = field(np.indices((101, 101)).reshape(2, -1).T / 3).reshape(101, 101)
     auto, gcv = (
-        rms(gpurecon.reconstruct(points, field(points / 3) + drift.ravel(), smoothing=rule, **grid) - truth)
+        rms(
+            gpurecon.reconstruct(points, field(points / 3) + drift.ravel(), smoothing=rule, **grid)
+            - truth
+        )
         for rule in RULES
     )
     assert auto < 0.6 * gcv
@@ -79,11 +97,12 @@ def test_auto_copes_with_errors_along_tracks(rng):
 
 def test_a_given_tension_is_kept_and_set_up_is_reused(monkeypatch):
     calls = {"__init__": 0, "system": 0}
+    originals = {name: getattr(Equations, name) for name in calls}
     for name in calls:
 
-        def counted(*arguments, name=name, method=getattr(Equations, name), **keywords):
+        def counted(*arguments, name=name, **keywords):
             calls[name] += 1
-            return method(*arguments, **keywords)
+            return originals[name](*arguments, **keywords)
 
         monkeypatch.setattr(Equations, name, counted)
     points = pattern("tracks", 60)
@@ -96,13 +115,21 @@ def test_beats_gmt_on_the_baja_soundings(data):
     table = np.loadtxt(data / "scattered" / "tut_ship.xyz.xz")
     held = (np.arange(len(table)) // 20) % 10 == 3
     spline = gpurecon.fit(table[~held, 1::-1], table[~held, 2], 601, bounds=[(20, 30), (245, 255)])
-    assert rms(spline(table[held, 1::-1]) - table[held, 2]) < 188  # GMT surface at its better tension
+    assert (
+        rms(spline(table[held, 1::-1]) - table[held, 2]) < 188
+    )  # GMT surface at its better tension
 
 
 def test_beats_radial_basis_functions_on_drill_holes(data):
-    table = pd.read_csv(data / "scattered" / "babbitt-xyz.csv.xz").drop_duplicates(["x_ft", "y_ft", "z_ft"])
+    table = pd.read_csv(data / "scattered" / "babbitt-xyz.csv.xz").drop_duplicates(
+        ["x_ft", "y_ft", "z_ft"]
+    )
     points, copper = table[["z_ft", "y_ft", "x_ft"]].to_numpy(), table.cu_percent.to_numpy()
     held = (np.arange(len(table)) // 20) % 10 == 3
-    ours = gpurecon.fit(points[~held], copper[~held], bounds=np.c_[points.min(axis=0), points.max(axis=0)])
-    theirs = RBFInterpolator(points[~held], copper[~held], neighbors=50, kernel="linear", smoothing=10)
+    ours = gpurecon.fit(
+        points[~held], copper[~held], bounds=np.c_[points.min(axis=0), points.max(axis=0)]
+    )
+    theirs = RBFInterpolator(
+        points[~held], copper[~held], neighbors=50, kernel="linear", smoothing=10
+    )
     assert rms(ours(points[held]) - copper[held]) < rms(theirs(points[held]) - copper[held])

@@ -19,4 +19,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield draft
         if target.is_file():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        if not (target.is_dir() and draft.is_dir()):
+            os.replace(draft, target)
+            return
+        # A folder, such as a Zarr store, cannot be replaced in one step.
+        old = Path(folder) / ".old"
+        try:
+            os.replace(target, old)
+            os.replace(draft, target)
+        finally:
+            if not target.exists():
+                os.replace(old, target)

@@ -36,7 +36,9 @@ def kernels() -> dict[str, Kernel]:
 @functools.cache
 def records() -> dict[str, np.dtype[Any]]:
     return {
-        record: np.dtype([(f.name, DTYPES[f.type], (f.length,) if f.length else ()) for f in fields])
+        record: np.dtype(
+            [(f.name, DTYPES[f.type], (f.length,) if f.length else ()) for f in fields]
+        )
         for header in folder().glob("*.h")
         for record, fields in read_records(header).items()
     }

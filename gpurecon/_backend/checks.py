@@ -67,12 +67,12 @@ def require_real(name: str, array: Array) -> None:
         raise TypeError(f"{name} must be real, not {array.dtype}")
 
 
-def fits(device: Device, needed: float) -> bool:
+def _fits(device: Device, needed: float) -> bool:
     return needed < 1 << 24 or needed <= device.free_bytes()
 
 
 def require_memory(device: Device, needed: float, job: str, remedy: str) -> None:
-    if not fits(device, needed):
+    if not _fits(device, needed):
         raise MemoryError(
             f"{job} needs about {int(needed):,} bytes ({needed / 1e9:.3g} GB), but "
             f"{device.name} has {device.free_bytes() / 1e9:.3g} GB free: {remedy}"

@@ -77,7 +77,9 @@ def _adopt_host(name: str, value: Any) -> Array:
 
 def _adopt_foreign(name: str, value: Any) -> tuple[Array, Home]:
     if getattr(value, "requires_grad", False):
-        raise ValueError(f"{name} requires grad, but gpurecon has no autograd: pass {name}.detach()")
+        raise ValueError(
+            f"{name} requires grad, but gpurecon has no autograd: pass {name}.detach()"
+        )
     rewrap = None
     if array_api_compat.is_array_api_obj(value):
         rewrap = array_api_compat.array_namespace(value).from_dlpack

@@ -26,7 +26,11 @@ class Image(NamedTuple):
             )
         if array.size == 0:
             raise ValueError(f"{name} is empty: its shape is {array.shape}")
-        last = array[..., None] if channel_axis is None else device.xp.moveaxis(array, channel_axis, -1)
+        last = (
+            array[..., None]
+            if channel_axis is None
+            else device.xp.moveaxis(array, channel_axis, -1)
+        )
         return cls(checks.floating(device, name, array, last)[0], channel_axis)
 
     @property

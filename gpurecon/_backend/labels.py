@@ -14,7 +14,9 @@ def is_labelled(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
-def like(original: Any, result: Array, changed: Mapping[int, Callable[..., Array]] | None = None) -> Array:
+def like(
+    original: Any, result: Array, changed: Mapping[int, Callable[..., Array]] | None = None
+) -> Array:
     """The result under the original's labels.
 
     ``changed`` maps an axis to a function from its old coordinate to the new one; either may be None.
@@ -22,9 +24,11 @@ def like(original: Any, result: Array, changed: Mapping[int, Callable[..., Array
     if not is_labelled(original):
         return result
     moved = {original.dims[axis]: new for axis, new in (changed or {}).items()}
-    coords = {name: c.variable for name, c in original.coords.items() if not moved.keys() & set(c.dims)}
+    coords = {
+        name: c.variable for name, c in original.coords.items() if not moved.keys() & set(c.dims)
+    }
     for dim, new in moved.items():
-        old = original.coords[dim] if dim in original.coords else None
+        old = original[dim] if dim in original.indexes else None
         if (positions := new(None if old is None else old.values)) is not None:
             coords[dim] = (dim, positions, {} if old is None else _lasting(old.attrs))
     return type(original)(result, coords, original.dims, original.name, _lasting(original.attrs))
@@ -48,7 +52,9 @@ def _new_centres(size: int, old: Array) -> Array:
 
 
 def resized(original: Any, result: Array, axes: Iterable[int]) -> Array:
-    return like(original, result, {k: functools.partial(_new_centres, result.shape[k]) for k in axes})
+    return like(
+        original, result, {k: functools.partial(_new_centres, result.shape[k]) for k in axes}
+    )
 
 
 def sampled(image: Any, coordinates: Any, result: Array, channel_axis: int | None) -> Array:
@@ -58,7 +64,9 @@ def sampled(image: Any, coordinates: Any, result: Array, channel_axis: int | Non
     labelled = sys.modules["xarray"].DataArray(result)
     if is_labelled(coordinates):
         places = coordinates.isel({coordinates.dims[0]: 0}, drop=True)
-        labelled = labelled.rename(dict(zip(labelled.dims, places.dims, strict=False))).assign_coords(places.coords)
+        labelled = labelled.rename(
+            dict(zip(labelled.dims, places.dims, strict=False))
+        ).assign_coords(places.coords)
     if is_labelled(image):
         labelled = labelled.rename(image.name).assign_attrs(_lasting(image.attrs))
         if channel_axis is not None:
@@ -79,4 +87,6 @@ def gridded(points: Any, values: Any, nodes: Array, positions: list[Array]) -> A
         values = sys.modules["xarray"].DataArray(np.empty((1, *nodes.shape[len(names) :])))
     channels = values.isel({values.dims[0]: 0}, drop=True)
     coords = dict(zip(names, positions, strict=True)) | dict(channels.coords)
-    return type(values)(nodes, coords, [*names, *channels.dims], values.name, _lasting(values.attrs))
+    return type(values)(
+        nodes, coords, [*names, *channels.dims], values.name, _lasting(values.attrs)
+    )

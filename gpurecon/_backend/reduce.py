@@ -13,9 +13,10 @@ def sum_launches(device: Device, parts: Array, totals: Array) -> list[Launch]:
         lanes = _LANES * max(1, length // _LANES**2)
         shorter = device.xp.empty((rows, lanes))
         launches.append(
-            device.bind("sum_strided", rows, lanes, parts=parts, length=length, lanes=lanes,
-                        sums=shorter)
-        )  # fmt: skip
+            device.bind(
+                "sum_strided", rows, lanes, parts=parts, length=length, lanes=lanes, sums=shorter
+            )
+        )
         parts, length = shorter, lanes
     last = device.bind("sum_strided", rows, 1, parts=parts, length=length, lanes=1, sums=totals)
     return [*launches, last]

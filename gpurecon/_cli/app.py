@@ -11,10 +11,12 @@ from .. import ConvergenceWarning, __version__
 from .demo import demo
 from .grid import grid
 from .info import info
+from .pictures import deconvolve, inpaint, resize, superresolve
 
 
 @click.group(
-    commands=[grid, demo, info], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[grid, inpaint, resize, deconvolve, superresolve, demo, info],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="gpurecon")
 def gpurecon() -> None:

@@ -12,7 +12,13 @@ from . import options as shared
 
 
 @click.command()
-@click.option("--fraction", type=click.FloatRange(0.001, 1), default=0.1, show_default=True, help="The share of the terrain to sample.")
+@click.option(
+    "--fraction",
+    type=click.FloatRange(0.001, 1),
+    default=0.1,
+    show_default=True,
+    help="The share of the terrain to sample.",
+)
 @shared.plot("gpurecon-demo.png")
 @shared.device
 def demo(fraction: float, plot: Path, device: str) -> None:
@@ -26,9 +32,12 @@ def demo(fraction: float, plot: Path, device: str) -> None:
     kept = np.random.default_rng(0).random(terrain.shape) < fraction
     start = time.perf_counter()
     spline = fit(
-        np.argwhere(kept), terrain[kept], terrain.shape, bounds=[(0, n - 1) for n in terrain.shape],
+        np.argwhere(kept),
+        terrain[kept],
+        terrain.shape,
+        bounds=[(0, n - 1) for n in terrain.shape],
         **shared.given({"device": device}),
-    )  # fmt: skip
+    )
     rebuilt = spline.grid()
     seconds = time.perf_counter() - start
     error = float(np.sqrt(np.mean((rebuilt - terrain) ** 2)))

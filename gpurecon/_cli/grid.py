@@ -13,7 +13,7 @@ from typing import Any
 import click
 import numpy as np
 
-from .._scattered.api import grid_with_spline
+from . import cluster
 from . import options as shared
 from .options import ListOf
 
@@ -23,9 +23,25 @@ from .options import ListOf
 @shared.output
 @click.option("--spacing", type=ListOf(float), help="The distance between nodes, or one per axis.")
 @click.option("--shape", type=ListOf(int), metavar="ROWS,COLS", help="The nodes on each axis.")
-@click.option("--bounds", type=ListOf(float, False), metavar="YMIN,YMAX,XMIN,XMAX", help="By default the extent of the points.")
-@click.option("--columns", type=ListOf(str, False), default=(), metavar="X,Y,VALUE", help="By name, or by position from 0.")
-@click.option("--values", type=ListOf(str, False), default=(), help="Value columns; --columns then lists only coordinates.")
+@click.option(
+    "--bounds",
+    type=ListOf(float, False),
+    metavar="YMIN,YMAX,XMIN,XMAX",
+    help="By default the extent of the points.",
+)
+@click.option(
+    "--columns",
+    type=ListOf(str, False),
+    default=(),
+    metavar="X,Y,VALUE",
+    help="By name, or by position from 0.",
+)
+@click.option(
+    "--values",
+    type=ListOf(str, False),
+    default=(),
+    help="Value columns; --columns then lists only coordinates.",
+)
 @click.option("--weights", metavar="COLUMN", help="A column of weights.")
 @click.option("--sigma", metavar="COLUMN", help="A column of standard deviations.")
 @shared.spline_options
@@ -35,41 +51,58 @@ from .options import ListOf
 @click.option("--decimal", type=click.Choice([".", ","]), help="Detected by default.")
 @click.option("--encoding", help="Such as cp1251; detected by default.")
 @click.option("--date-format", help="Such as %d/%m/%Y, for dates on a 1-D axis.")
+@click.option("--memory-limit", type=float, metavar="BYTES", help="By default, what is free.")
+@cluster.options
 @shared.plot()
 @shared.device
-def grid(points: str, output: Path, plot: Path | None, **options: Any) -> None:
+def grid(
+    points: str, output: Path, plot: Path | None, scheduler: str | None, **options: Any
+) -> None:
     """Grid a table of scattered samples; - reads standard input.
 
     Tables are x y [z] value, as in GMT. Grids have the axes [z] y x, and so do the options that
     take one entry per axis.
     """
-    from .._files import grids, tables
-    from . import plots
+    from .._files import grids, tables, writing
+    from . import gridding, plots
 
-    grids.check_extension(output)
-    reading = _table_options(options)
-    start = time.perf_counter()
-    with _as_file(points) as path:
+    writing.check_writable(output)
+    start, reading, options = time.perf_counter(), _table_options(options), shared.given(options)
+    if "bounds" in options:
+        if len(options["bounds"]) % 2:
+            raise click.BadParameter("give a low and a high for each axis", param_hint="--bounds")
+        options["bounds"] = np.reshape(options["bounds"], (-1, 2))
+    with (
+        contextlib.ExitStack() as stack,
+        _as_file(points) as path,
+        cluster.connected(options.get("chunks"), scheduler),
+    ):
         table = tables.Table(path, reading, "standard input" if points == "-" else None)
-        options = shared.given(options)
-        if "bounds" in options:
-            if len(options["bounds"]) % 2:
-                raise click.BadParameter("give a low and a high for each axis", param_hint="--bounds")
-            options["bounds"] = np.reshape(options["bounds"], (-1, 2))
-        nodes, spline, unplaced = _fit_at_once(table, options)
-    dataset = grids.labelled(nodes, spline, table)
-    with plots.saved(plot, lambda: plots.of_grid(dataset)):
-        grids.write(dataset, output)
-    report, steps = spline.report, [nodes[1] - nodes[0] for nodes in spline.coords]
-    bound = f" (the {report.search_bound} bound of the search)" if report.search_bound else ""
+        writing.check_writable(output, len(table.axis_names), len(table.value_names))
+        if "chunks" in options:
+            # Beside the output, which the workers must be able to reach in any case.
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".gpurecon-", dir=output.parent)
+            )
+            result = gridding.in_chunks(table, options, Path(folder).resolve())
+        else:
+            result = gridding.on_one_machine(table, options)
+        dataset = grids.labelled(
+            result.nodes, result.grid, table, smoothing=result.smoothing, tension=result.tension
+        )
+        dtype = writing.stored_type(output, result.nodes.dtype, float, None)
+        with plots.saved(plot, lambda: plots.of_grid(dataset)):
+            writing.write(
+                dataset.assign({k: writing.converted(v, dtype) for k, v in dataset.items()}), output
+            )
     shared.summarise(
-        device=report.device,
-        samples=f"{report.samples_used:,} used, {report.samples_skipped + unplaced:,} skipped",
-        grid=f"{shared.by(spline.shape)} nodes ({', '.join(table.axis_names)}), "
-        f"spacing {', '.join(f'{float(step):.6g}' for step in steps)}",
-        smoothing=f"{spline.smoothing:.6g}{bound}",
-        tension=f"{spline.tension:.6g}",
-        solver=str(report).splitlines()[1].rpartition(", on ")[0],
+        device=options["device"],
+        samples=f"{result.used:,} used, {result.skipped:,} skipped",
+        grid=f"{shared.by(result.grid.shape)} nodes ({', '.join(table.axis_names)}), "
+        f"spacing {', '.join(f'{step:.6g}' for step in result.grid.steps)}",
+        smoothing=f"{result.smoothing:.6g}",
+        tension=f"{result.tension:.6g}",
+        solver=result.remark,
         wrote=f"{output} in {time.perf_counter() - start:.1f} s",
     )
 
@@ -80,7 +113,9 @@ def _table_options(options: dict[str, Any]) -> Any:
 
     names = [field.name for field in dataclasses.fields(TableOptions) if field.name in options]
     reading = {name: options.pop(name) for name in names}
-    separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(reading["separator"], reading["separator"])
+    separator = {"tab": "\t", "\\t": "\t", " ": "space"}.get(
+        reading["separator"], reading["separator"]
+    )
     if separator not in (None, "space") and len(separator) != 1:
         raise click.BadParameter("give one character, tab or space", param_hint="--separator")
     lists = [options[name] for name in ("shape", "spacing") if isinstance(options[name], list)]
@@ -98,14 +133,3 @@ def _as_file(name: str) -> Iterator[Path]:
             shutil.copyfileobj(pipe, copy)
         copy.flush()
         yield Path(copy.name)
-
-
-def _fit_at_once(table: Any, options: dict[str, Any]) -> tuple[Any, Any, int]:
-    points, values, weights, unplaced = zip(*table.pieces(), strict=True)
-    if weights[0] is not None:
-        options["weights"] = np.concatenate(weights)
-    shape, radius = options.pop("shape", None), options.pop("max_distance", None)
-    nodes, spline = grid_with_spline(
-        np.concatenate(points), np.concatenate(values), shape, radius, options
-    )
-    return nodes, spline, sum(unplaced)

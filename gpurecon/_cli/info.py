@@ -8,15 +8,18 @@ import click
 from .. import __version__
 from .._backend import CPU, catalogue, cpu, cuda
 from . import options as shared
+from . import self_check
 
 
 @click.command()
-def info() -> None:
+@click.option("--check", is_flag=True, help="Run every kernel on the GPU against the CPU.")
+def info(check: bool) -> None:
     """Show the versions and devices in use."""
     try:
-        gpu = cuda.open_device().describe()
+        device = cuda.open_device()
+        gpu = device.describe()
     except RuntimeError as error:
-        gpu = str(error)
+        device, gpu = None, str(error)
     library, kernels = cpu.library(), catalogue.kernels().values()
     shared.summarise(
         gpurecon=__version__,
@@ -27,3 +30,11 @@ def info() -> None:
         f"{CPU.free_bytes() / 1e9:.1f} GB free",
         GPU=gpu,
     )
+    if not check:
+        return
+    failed = 0
+    for job, outcome, passed in self_check.run(device):
+        click.echo(f"{'ok' if passed else 'FAILED':<7}{job:<28}{outcome}")
+        failed += not passed
+    if failed:
+        raise RuntimeError(f"{failed} check(s) failed: please paste this output into a bug report")

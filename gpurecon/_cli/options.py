@@ -25,7 +25,11 @@ class ListOf(click.ParamType):
             parts = re.split("," if self._kind is str else "[,/x]", value)
             items = [self._kind(part.strip()) for part in parts]
         except ValueError:
-            self.fail(f"{value!r} is not a list of {self._kind.__name__}s, separated by commas", param, ctx)
+            self.fail(
+                f"{value!r} is not a list of {self._kind.__name__}s, separated by commas",
+                param,
+                ctx,
+            )
         return items[0] if self._unwrap and len(items) == 1 else items
 
 
@@ -48,33 +52,55 @@ def _plottable(ctx: Any, param: Any, path: Path | None) -> Path | None:
 
 def plot(default: str | None = None) -> Callable[[Any], Any]:
     return click.option(
-        "--plot", type=click.Path(path_type=Path, dir_okay=False), callback=_plottable,
-        default=default, show_default=True, help="Save a figure of the result.",
-    )  # fmt: skip
+        "--plot",
+        type=click.Path(path_type=Path, dir_okay=False),
+        callback=_plottable,
+        default=default,
+        show_default=True,
+        help="Save a figure of the result.",
+    )
 
 
 output = click.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), callback=_writable,
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path),
+    callback=_writable,
     help="The result; its extension picks the format.",
-)  # fmt: skip
+)
 device = click.option(
-    "--device", default="auto", show_default=True, help="cpu, cuda, cuda:N or auto.",
+    "--device",
+    default="auto",
+    show_default=True,
+    help="cpu, cuda, cuda:N or auto.",
     callback=lambda ctx, param, value: choose_device(value, CPU).name,
-)  # fmt: skip
+)
 
 
 def spline_options(command: Any) -> Any:
     """Those of `gpurecon.fit` that every command built on it takes."""
-    for option in reversed([
-        click.option("--smoothing", type=_smoothing, metavar="NUMBER|auto|gcv", help="The weight of the roughness penalty."),
-        click.option("--tension", type=float, help="From 0 (thin plate) to 1 (membrane)."),
-        click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
-        click.option("--order", type=int, help="Of the derivative in the penalty."),
-        click.option("--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."),
-        click.option("--scale", type=ListOf(float), help="Per axis, the length that counts as 1."),
-        click.option("--tol", type=float, help="The target for the relative error."),
-        click.option("--max-iter", type=int, help="The most iterations."),
-    ]):  # fmt: skip
+    for option in reversed(
+        [
+            click.option(
+                "--smoothing",
+                type=_smoothing,
+                metavar="NUMBER|auto|gcv",
+                help="The weight of the roughness penalty.",
+            ),
+            click.option("--tension", type=float, help="From 0 (thin plate) to 1 (membrane)."),
+            click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
+            click.option("--order", type=int, help="Of the derivative in the penalty."),
+            click.option(
+                "--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."
+            ),
+            click.option(
+                "--scale", type=ListOf(float), help="Per axis, the length that counts as 1."
+            ),
+            click.option("--tol", type=float, help="The target for the relative error."),
+            click.option("--max-iter", type=int, help="The most iterations."),
+        ]
+    ):
         command = option(command)
     return command
 
@@ -83,6 +109,12 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that were set, so that the library's defaults hold for the rest; and progress."""
     chosen = {name: value for name, value in options.items() if value is not None}
     return chosen | {"progress": sys.stderr.isatty()}
+
+
+def for_workers(device: str) -> str:
+    """Workers choose for themselves, unless ``--device`` was given."""
+    source = click.get_current_context().get_parameter_source("device")
+    return "auto" if source is click.core.ParameterSource.DEFAULT else device
 
 
 def summarise(**facts: object) -> None:

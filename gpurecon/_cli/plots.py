@@ -24,7 +24,9 @@ def saved(path: Path | None, draw: Callable[[], Figure]) -> Iterator[None]:
         yield
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (5.4, 4.6)) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (5.4, 4.6)
+) -> tuple[Figure, list[Any]]:
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
@@ -46,4 +48,32 @@ def of_grid(dataset: Any) -> Figure:
         height, width = (float(np.ptp(view[dim].values)) for dim in view.dims)
         view.plot.imshow(ax=axis, center=False, cmap="viridis")
         axis.set_aspect("equal" if 0.1 * width < height < 10 * width else "auto")
+    return figure
+
+
+def before_and_after(before: Any, after: Any) -> Figure:
+    """Two curves or pictures on one scale; of volumes, the middle slices."""
+    views = []
+    for picture in (before, after):
+        spatial = [dim for dim in picture.dims if dim != "channel"]
+        picture = picture.isel({dim: picture.sizes[dim] // 2 for dim in spatial[:-2]})
+        picture = picture.thin(
+            {dim: -(-picture.sizes[dim] // _MOST_PIXELS) for dim in spatial[-2:]}
+        )
+        if "channel" in picture.dims:
+            colour = picture.sizes["channel"] in (3, 4) and len(spatial) > 1
+            picture = picture.isel(channel=slice(3) if colour else 0).transpose(
+                ..., "channel", missing_dims="ignore"
+            )
+        views.append(np.real(picture.values).astype(float))
+    figure, axes = panels(2)
+    low, high = np.nanpercentile(views[1], (0.1, 99.9))
+    for view, axis, title in zip(views, axes, ("input", "result"), strict=True):
+        if view.ndim == 1:
+            axis.plot(view)
+        else:
+            axis.imshow(
+                np.clip((view - low) / (high - low or 1), 0, 1), cmap="gray", vmin=0, vmax=1
+            )
+        axis.set_title(title)
     return figure

@@ -83,9 +83,14 @@ def deconvolve(
 
 
 def deconvolve_and_report(
-    image: Array, psf: Array, *, channel_axis: int | None, device: str | None, progress: Progress,
+    image: Array,
+    psf: Array,
+    *,
+    channel_axis: int | None,
+    device: str | None,
+    progress: Progress,
     **options: Any,
-) -> tuple[Array, list[Settings]]:  # fmt: skip
+) -> tuple[Array, list[Settings]]:
     """`deconvolve`, and the settings that it came to for each real channel."""
     target, home, (array,) = gather(device, image=image)
     with target, ticker(progress, "deconvolve") as tick:
@@ -96,9 +101,10 @@ def deconvolve_and_report(
         settings = Settings.checked(**options).for_psf(kernel)
         shape = [n for k, n in enumerate(picture.shape) if k not in single]
         pixels, found = _by_channel(
-            target, picture.pixels,
+            target,
+            picture.pixels,
             lambda data: deconvolve_channel(target, data.reshape(shape), kernel, settings, tick),
-        )  # fmt: skip
+        )
         return home.deliver(picture.arranged(target, pixels.reshape(picture.pixels.shape))), found
 
 
@@ -106,7 +112,9 @@ def _by_channel(
     device: Device, pixels: Array, restore: Callable[[Array], Restored]
 ) -> tuple[Array, list[Settings]]:
     parts = pixels.view(np.finfo(pixels.dtype).dtype)
-    results, settings = zip(*(restore(device.asarray(parts[..., k])) for k in range(parts.shape[-1])), strict=True)
+    results, settings = zip(
+        *(restore(device.asarray(parts[..., k])) for k in range(parts.shape[-1])), strict=True
+    )
     if len(results) == 1:
         return results[0][..., None], list(settings)
     return device.xp.stack(results, axis=-1).view(pixels.dtype), list(settings)
@@ -171,21 +179,34 @@ def superresolve(
 
 
 def superresolve_and_report(
-    frames: Array, factor: int, *, shifts: Array, psf: Array, channel_axis: int | None,
-    device: str | None, progress: Progress, **options: Any,
-) -> tuple[Array, list[Settings], Array]:  # fmt: skip
+    frames: Array,
+    factor: int,
+    *,
+    shifts: Array,
+    psf: Array,
+    channel_axis: int | None,
+    device: str | None,
+    progress: Progress,
+    **options: Any,
+) -> tuple[Array, list[Settings], Array]:
     """`superresolve`, its settings for each real channel, and the shifts."""
     factor, settings = checks.integer("factor", factor, 1), Settings.checked(**options)
     if settings.method == "auto" and settings.boundary not in (None, "free"):
-        raise ValueError(f"boundary={settings.boundary!r} needs method 'tikhonov', 'dual' or 'wavelet' here")
+        raise ValueError(
+            f"boundary={settings.boundary!r} needs method 'tikhonov', 'dual' or 'wavelet' here"
+        )
     target, home, (array,) = gather(device, frames=frames)
     with target, ticker(progress, "superresolve") as tick:
         stack = _checked_frames(target, array, channel_axis, (2,))
         optics = np.ones((1, 1)) if psf is None else checked_psf(psf, 2)
-        moves = _shifts_of(target, stack, 0) if shifts is None else _checked_shifts(shifts, stack.shape)
+        moves = (
+            _shifts_of(target, stack, 0) if shifts is None else _checked_shifts(shifts, stack.shape)
+        )
         solve = fuse if settings.method == "auto" else solve_on_lattice
         pixels, found = _by_channel(
-            target, stack.pixels, lambda data: solve(target, data, factor, moves, optics, settings, tick)
+            target,
+            stack.pixels,
+            lambda data: solve(target, data, factor, moves, optics, settings, tick),
         )
         layout = stack._replace(channel_axis=stack.channel_axis and stack.channel_axis - 1)
         result = home.deliver(layout.arranged(target, pixels))
@@ -195,7 +216,9 @@ def superresolve_and_report(
     return result, found, moves
 
 
-def _checked_frames(device: Device, array: Array, channel_axis: int | None, ndims: tuple[int, ...]) -> Image:
+def _checked_frames(
+    device: Device, array: Array, channel_axis: int | None, ndims: tuple[int, ...]
+) -> Image:
     stack = Image.checked(device, array, channel_axis, "frames", most=max(array.ndim, 1))
     if len(stack.shape) - 1 not in ndims or stack.channel_axis == 0:
         form = "(n, H, W)" if ndims == (2,) else "(n, ...) with 1 to 3 further axes"
@@ -207,7 +230,9 @@ def _checked_shifts(shifts: Any, shape: tuple[int, ...]) -> Array:
     moves = host_parameter("shifts", shifts)
     checks.require_real("shifts", moves)
     if moves.shape != (shape[0], 2):
-        raise ValueError(f"shifts must have shape ({shape[0]}, 2), a row for each frame, not {moves.shape}")
+        raise ValueError(
+            f"shifts must have shape ({shape[0]}, 2), a row for each frame, not {moves.shape}"
+        )
     checks.require_finite("shifts", moves)
     checks.reject("shifts", np.abs(moves) >= shape[1:], "so large that the frame misses the result")
     return moves.astype(float)
@@ -255,4 +280,6 @@ def register(
     target, home, (array,) = gather(device, frames=frames)
     with target:
         stack = _checked_frames(target, array, channel_axis, (1, 2, 3))
-        return home.deliver(_shifts_of(target, stack, checks.axis_index("reference", reference, stack.shape[0])))
+        return home.deliver(
+            _shifts_of(target, stack, checks.axis_index("reference", reference, stack.shape[0]))
+        )

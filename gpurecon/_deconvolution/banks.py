@@ -29,8 +29,18 @@ def _scaled(*rows: tuple[int, ...]) -> list[Array]:
 _PUBLISHED = (
     Bank(_scaled((4, 1, 2, 1), (8, 1, 2, -6, 2, 1)), _scaled((8, -1, 2, 6, 2, -1), (4, 1, -2, 1))),
     Bank(
-        _scaled((8, 1, 2, 2, 2, 1), (8, -1, -2, 0, 2, 1), (16, -1, -2, 5, -4, 5, -2, -1), (16, 1, 2, -7, 0, 7, -2, -1)),
-        _scaled((16, -1, 2, 5, 4, 5, 2, -1), (16, 1, -2, -7, 0, 7, 2, -1), (8, -1, 2, -2, 2, -1), (8, 1, -2, 0, 2, -1)),
+        _scaled(
+            (8, 1, 2, 2, 2, 1),
+            (8, -1, -2, 0, 2, 1),
+            (16, -1, -2, 5, -4, 5, -2, -1),
+            (16, 1, 2, -7, 0, 7, -2, -1),
+        ),
+        _scaled(
+            (16, -1, 2, 5, 4, 5, 2, -1),
+            (16, 1, -2, -7, 0, 7, 2, -1),
+            (8, -1, 2, -2, 2, -1),
+            (8, 1, -2, 0, 2, -1),
+        ),
     ),
 )
 
@@ -63,7 +73,9 @@ def bank_for(blur: Array) -> Bank | None:
         # Polynomials orthonormal under the PSF: even and odd in turn if that is symmetric.
         used = low > 1e-12
         root, places = np.sqrt(low[used]), np.linspace(-1, 1, len(low))[used]
-        q = np.linalg.qr(root[:, None] * np.polynomial.chebyshev.chebvander(places, len(root) - 1))[0]
+        q = np.linalg.qr(root[:, None] * np.polynomial.chebyshev.chebvander(places, len(root) - 1))[
+            0
+        ]
         rows = np.zeros((len(root), len(low)))
         rows[:, used] = q.T * root * np.sign(q[0, 0])
         masks = list(rows)
@@ -76,7 +88,9 @@ def outer(vectors: list[Array]) -> Array:
 
 def banks_for(psf: Array) -> list[Bank] | None:
     """One for each axis; None unless the PSF is separable into short, non-negative factors."""
-    factors = [psf.sum(axis=tuple(k for k in range(psf.ndim) if k != axis)) for axis in range(psf.ndim)]
+    factors = [
+        psf.sum(axis=tuple(k for k in range(psf.ndim) if k != axis)) for axis in range(psf.ndim)
+    ]
     if np.abs(outer(factors) - psf).max() > 1e-6 * np.abs(psf).max():
         return None
     banks = [bank_for(factor) for factor in factors]

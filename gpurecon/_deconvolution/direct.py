@@ -8,9 +8,14 @@ from .banks import Bank, outer
 
 
 def solve_directly(
-    device: Device, data: Array, psf: Array, banks: list[Bank] | None, mirror: bool,
-    beta: float | None, pilot: Array,
-) -> tuple[Array, float]:  # fmt: skip
+    device: Device,
+    data: Array,
+    psf: Array,
+    banks: list[Bank] | None,
+    mirror: bool,
+    beta: float | None,
+    pilot: Array,
+) -> tuple[Array, float]:
     """Tikhonov with no banks, else Algorithm 2. With no beta, that which comes nearest the pilot."""
 
     def transform(pixels: Array) -> Array:
@@ -18,14 +23,23 @@ def solve_directly(
 
     def divide(beta: float, result: Array) -> Array:
         device.run(
-            "divide_spectrum", 1, spectrum.size, data=spectrum, response=response, dual=dual,
-            keep=1 - beta if banks else 1, beta=beta, result=result,
-        )  # fmt: skip
+            "divide_spectrum",
+            1,
+            spectrum.size,
+            data=spectrum,
+            response=response,
+            dual=dual,
+            keep=1 - beta if banks else 1,
+            beta=beta,
+            result=result,
+        )
         return result
 
     eigenvalues = spectra.cosine_response if mirror else spectra.fourier_response
     spectrum, response = transform(data), eigenvalues(device, psf, data.shape, data.dtype)
-    dual = banks and eigenvalues(device, outer([bank.duals[0] for bank in banks]), data.shape, data.dtype)
+    dual = banks and eigenvalues(
+        device, outer([bank.duals[0] for bank in banks]), data.shape, data.dtype
+    )
     if beta is None:
         from scipy.optimize import minimize_scalar
 

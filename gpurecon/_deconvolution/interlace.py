@@ -26,7 +26,10 @@ def lattice_of(shifts: Array, factor: int, method: str) -> Lattice:
     places = factor * shifts + (factor - 1) / 2
     offset = np.angle(np.exp(2j * np.pi * places).mean(axis=0)) / (2 * np.pi)
     sensors = np.rint(places - offset).astype(int)
-    if np.abs(places - offset - sensors).max() > min(_SLACK * factor, 0.3) or np.ptp(sensors, axis=0).max() >= factor:
+    if (
+        np.abs(places - offset - sensors).max() > min(_SLACK * factor, 0.3)
+        or np.ptp(sensors, axis=0).max() >= factor
+    ):
         raise ValueError(
             f"method={method!r} needs shifts that differ by multiples of 1/{factor} pixel, and by "
             "less than a pixel: use method='auto'"
@@ -38,7 +41,10 @@ def lattice_of(shifts: Array, factor: int, method: str) -> Lattice:
 def _cubic_taps(device: Device, known: Array, wanted: Array) -> Taps:
     """Lagrange interpolation through the four nearest known positions; level beyond the ends."""
     count, wanted = min(4, len(known)), np.clip(wanted, known[0], known[-1])
-    index = np.clip(np.searchsorted(known, wanted) - 2, 0, len(known) - count) + np.arange(count)[:, None]
+    index = (
+        np.clip(np.searchsorted(known, wanted) - 2, 0, len(known) - count)
+        + np.arange(count)[:, None]
+    )
     nodes, weight = known[index].astype(float), np.ones(index.shape)
     for a in range(count):
         for b in range(count):
@@ -51,7 +57,10 @@ def _fill_sensors(device: Device, image: Array, present: Array) -> None:
     factor, present = len(present), present.copy()
     while not present.all():
         total, votes = device.xp.zeros_like(image), np.zeros(present.shape)
-        for pixels, sums, have, count in ((image, total, present, votes), (image.T, total.T, present.T, votes.T)):
+        for pixels, sums, have, count in (
+            (image, total, present, votes),
+            (image.T, total.T, present.T, votes.T),
+        ):
             for phase in np.flatnonzero(have.any(axis=1) & ~have.all(axis=1)).tolist():
                 places = np.arange(pixels.shape[1])
                 known = places[have[phase, places % factor]]
@@ -72,7 +81,13 @@ def _reblurred(device: Device, scene: Array, psf: Array, mirror: bool) -> Array:
 
 
 def solve_on_lattice(
-    device: Device, frames: Array, factor: int, shifts: Array, optics: Array, settings: Settings, tick: Tick
+    device: Device,
+    frames: Array,
+    factor: int,
+    shifts: Array,
+    optics: Array,
+    settings: Settings,
+    tick: Tick,
 ) -> Restored:
     xp, (sensors, offset) = device.xp, lattice_of(shifts, factor, settings.method)
     psf = optics
@@ -80,11 +95,21 @@ def solve_on_lattice(
         psf = np.apply_along_axis(np.convolve, axis, psf, sensor_mask(factor))
     settings = settings.for_psf(psf)
     if bool(xp.isnan(frames).any()):
-        raise ValueError(f"method={settings.method!r} cannot handle missing pixels: use method='auto'")
+        raise ValueError(
+            f"method={settings.method!r} cannot handle missing pixels: use method='auto'"
+        )
     pilot = None
     if settings.needs_pilot:
         exact = (sensors - (factor - 1) / 2) / factor
-        pilot = fuse(device, frames, factor, exact, optics, dataclasses.replace(settings, iterations=None), tick).pixels
+        pilot = fuse(
+            device,
+            frames,
+            factor,
+            exact,
+            optics,
+            dataclasses.replace(settings, iterations=None),
+            tick,
+        ).pixels
     image = xp.zeros([factor * n for n in frames.shape[1:]], frames.dtype)
     counts = np.zeros((factor, factor))
     np.add.at(counts, tuple(sensors.T), 1)

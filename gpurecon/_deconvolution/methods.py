@@ -25,9 +25,16 @@ class Settings:
 
     @classmethod
     def checked(
-        cls, *, method: Any, boundary: Any, regularization: Any, iterations: Any, noise: Any,
-        threshold: Any, levels: Any,
-    ) -> Self:  # fmt: skip
+        cls,
+        *,
+        method: Any,
+        boundary: Any,
+        regularization: Any,
+        iterations: Any,
+        noise: Any,
+        threshold: Any,
+        levels: Any,
+    ) -> Self:
         method = checks.choice("method", method, METHODS)
         boundary = checks.choice("boundary", boundary, (None, "periodic", "symmetric", "free"))
         if boundary == "free" and method != "auto":
@@ -39,12 +46,16 @@ class Settings:
             ("levels", levels != 1, ("wavelet",)),
         ):
             if is_set and method not in users:
-                raise ValueError(f"{name} belongs to method {' or '.join(map(repr, users))}, not {method!r}")
+                raise ValueError(
+                    f"{name} belongs to method {' or '.join(map(repr, users))}, not {method!r}"
+                )
         most = 1 if method == "dual" else float("inf")
         return cls(
             method,
             boundary,
-            None if regularization is None else checks.number("regularization", regularization, 0, most),
+            None
+            if regularization is None
+            else checks.number("regularization", regularization, 0, most),
             None if iterations is None else checks.integer("iterations", iterations, 1),
             None if noise is None else checks.number("noise", noise, 0),
             checks.choice("threshold", threshold, ("hard", "soft")),
@@ -79,15 +90,21 @@ class Restored(NamedTuple):
     """With whatever was estimated filled in."""
 
 
-def deconvolve_channel(device: Device, data: Array, psf: Array, settings: Settings, tick: Tick) -> Restored:
+def deconvolve_channel(
+    device: Device, data: Array, psf: Array, settings: Settings, tick: Tick
+) -> Restored:
     if settings.method == "auto":
         return _best_estimate(device, data, psf, settings, tick)
     if bool(device.xp.isnan(data).any()):
-        raise ValueError(f"method={settings.method!r} cannot handle missing pixels: use method='auto'")
+        raise ValueError(
+            f"method={settings.method!r} cannot handle missing pixels: use method='auto'"
+        )
     pilot = None
     if settings.needs_pilot:
         free = replace(settings, boundary="free", iterations=None)
-        pilot, found = _best_estimate(device, data, psf, free, tick, linear=settings.method != "wavelet")
+        pilot, found = _best_estimate(
+            device, data, psf, free, tick, linear=settings.method != "wavelet"
+        )
         settings = replace(settings, noise=found.noise)
     return published_method(device, data, psf, settings, pilot, tick)
 
@@ -105,9 +122,16 @@ def published_method(
         needed = (8 + 2 * data.ndim + 2 * settings.levels) * data.nbytes
         checks.require_memory(device, needed, "the wavelet iteration", "crop the data")
         result, steps = threshold_iteration(
-            device, data, bank, mirror, settings.threshold == "soft", settings.levels,
-            settings.iterations, pilot, tick,
-        )  # fmt: skip
+            device,
+            data,
+            bank,
+            mirror,
+            settings.threshold == "soft",
+            settings.levels,
+            settings.iterations,
+            pilot,
+            tick,
+        )
         return Restored(result, replace(settings, iterations=steps or None))
     checks.require_memory(device, 5 * data.nbytes, "the transform", "crop the data")
     result, beta = solve_directly(device, data, psf, bank, mirror, settings.regularization, pilot)
@@ -137,7 +161,10 @@ def _best_estimate(
     else:
         result = restore(scene, estimates, level, settings.iterations, tick)
     del scene
-    return Restored(rescaled(result[window], data.dtype, mean, deviation), replace(settings, noise=level * deviation))
+    return Restored(
+        rescaled(result[window], data.dtype, mean, deviation),
+        replace(settings, noise=level * deviation),
+    )
 
 
 def rescaled(standard: Array, dtype: Any, mean: float, deviation: float) -> Array:

@@ -18,7 +18,15 @@ class Pixels:
         self.device, self.data = device, data
 
     def _misfit(self, blurred: Array, factor: int, sign: int) -> Array:
-        self.device.run("pixel_misfits", 1, blurred.size, data=self.data, factor=factor, sign=sign, scene=blurred)
+        self.device.run(
+            "pixel_misfits",
+            1,
+            blurred.size,
+            data=self.data,
+            factor=factor,
+            sign=sign,
+            scene=blurred,
+        )
         return blurred
 
     def misfit(self, blurred: Array) -> Array:
@@ -28,14 +36,18 @@ class Pixels:
         return self._misfit(blurred, with_data, 1 if with_data else -1)
 
 
-def _extended(device: Device, image: Array, before: list[int], after: list[int], mirror: bool) -> Array:
+def _extended(
+    device: Device, image: Array, before: list[int], after: list[int], mirror: bool
+) -> Array:
     for axis, (n, low, high) in enumerate(zip(image.shape, before, after, strict=True)):
         index = device.xp.arange(-low, n + high) % (2 * n if mirror else n)
         image = image[(slice(None),) * axis + (device.xp.minimum(index, 2 * n - 1 - index),)]
     return device.asarray(image)
 
 
-def scene_of(device: Device, image: Array, psf: Array, boundary: str) -> tuple[Scene, tuple[slice, ...], Array]:
+def scene_of(
+    device: Device, image: Array, psf: Array, boundary: str
+) -> tuple[Scene, tuple[slice, ...], Array]:
     """The scene, the window of it that the image shows, and a first guess."""
     shape, none = image.shape, [0] * image.ndim
     if boundary == "periodic":
@@ -47,7 +59,9 @@ def scene_of(device: Device, image: Array, psf: Array, boundary: str) -> tuple[S
         margins = [(width // 2 + 2) * known for width in psf.shape]
         image = _extended(device, image, margins, margins, mirror=True) if known else image
         pairs = list(zip(image.shape, psf.shape, strict=True))
-        sizes = [scipy.fft.next_fast_len(max(n + width - 1 + _ROOM, 8), real=True) for n, width in pairs]
+        sizes = [
+            scipy.fft.next_fast_len(max(n + width - 1 + _ROOM, 8), real=True) for n, width in pairs
+        ]
         starts = [(size - n) // 2 for size, n in zip(sizes, image.shape, strict=True)]
     require_room(device, sizes, f"deconvolving {' x '.join(map(str, shape))} pixels")
     seen = tuple(slice(start, start + n) for start, n in zip(starts, image.shape, strict=True))
@@ -80,7 +94,9 @@ def bridge_margins(device: Device, scene: Array, seen: tuple[slice, ...]) -> Non
         lines = device.xp.moveaxis(scene, axis, 0)
         after, gap = len(lines) - window.stop, len(lines) - window.stop + window.start
         if gap:
-            passage = 0.5 - 0.5 * device.xp.cos((device.xp.arange(gap, dtype=np.float32) + 0.5) * (np.pi / gap))
+            passage = 0.5 - 0.5 * device.xp.cos(
+                (device.xp.arange(gap, dtype=np.float32) + 0.5) * (np.pi / gap)
+            )
             first, last = lines[window.start], lines[window.stop - 1]
             bridge = last + spectra.on_axis(passage, 0, scene.ndim) * (first - last)
             lines[window.stop :], lines[: window.start] = bridge[:after], bridge[after:]

@@ -42,10 +42,14 @@ def _whole_shifts(device: Device, frames: Array, reference: int) -> Array:
     tapered[inner] = frames - frames.mean(axis=axes, keepdims=True)
     for axis, n in enumerate(shape):
         edge = xp.minimum(xp.arange(n) + 0.5, n - 0.5 - xp.arange(n)) / max(n / 8, 1)
-        tapered[inner] *= spectra.on_axis(0.5 - 0.5 * xp.cos(np.pi * xp.minimum(edge, 1.0)), axis, len(shape))
+        tapered[inner] *= spectra.on_axis(
+            0.5 - 0.5 * xp.cos(np.pi * xp.minimum(edge, 1.0)), axis, len(shape)
+        )
     spectrum = device.fft("rfftn", tapered, axes=axes)
     product = spectrum.conj() * (spectrum[reference] * spectra.laplacian(device, padded))
-    peaks = device.fft("irfftn", product, s=padded, axes=axes).reshape(len(frames), -1).argmax(axis=1)
+    peaks = (
+        device.fft("irfftn", product, s=padded, axes=axes).reshape(len(frames), -1).argmax(axis=1)
+    )
     places = np.transpose(np.unravel_index(device.to_host(peaks), padded))
     return np.where(places > np.array(padded) // 2, places - padded, places)
 
@@ -54,11 +58,15 @@ def find_shifts(device: Device, frames: Array, reference: int) -> Array:
     """For standardised frames, with NaN where pixels are missing. The result is on the host."""
     xp, count, ndim = device.xp, len(frames), frames.ndim - 1
     if min(frames.shape[1:]) < 8:
-        raise ValueError(f"frames of shape {frames.shape[1:]} are too small to register: pass shifts")
+        raise ValueError(
+            f"frames of shape {frames.shape[1:]} are too small to register: pass shifts"
+        )
     checks.require_memory(device, 14 * frames.nbytes, "registration", "pass fewer frames at once")
     missing = xp.isnan(frames)
     weight = _blurred(device, (~missing).astype(np.float32))
-    smooth = _blurred(device, xp.where(missing, 0, frames).astype(np.float32)) / xp.maximum(weight, 0.05)
+    smooth = _blurred(device, xp.where(missing, 0, frames).astype(np.float32)) / xp.maximum(
+        weight, 0.05
+    )
     shifts = np.zeros((count, 3))
     shifts[:, 3 - ndim :] = start = _whole_shifts(device, smooth, reference)
     smooth[weight < 0.3] = np.nan
@@ -68,21 +76,40 @@ def find_shifts(device: Device, frames: Array, reference: int) -> Array:
     while math.gcd(step, frames.shape[-1]) > 1:  # or only some columns would count
         step += 1
     lanes = min(1024, max(pixels // 64, 16))
-    stack = Stack((1,) * (3 - ndim) + frames.shape[1:], ndim, int(min(frames.shape[1:]) >= 16), reference, lanes)
+    stack = Stack(
+        (1,) * (3 - ndim) + frames.shape[1:],
+        ndim,
+        int(min(frames.shape[1:]) >= 16),
+        reference,
+        lanes,
+    )
     parts, sums = xp.empty((count, 25, lanes)), xp.empty((count, 5, 5))
     total = device.program(sum_launches(device, parts, sums))
     for _ in range(_MOST_STEPS):
-        device.run("alignment_sums", count, lanes, stack=stack, step=step, frames=smooth, shifts=device.asarray(shifts), parts=parts)
+        device.run(
+            "alignment_sums",
+            count,
+            lanes,
+            stack=stack,
+            step=step,
+            frames=smooth,
+            shifts=device.asarray(shifts),
+            parts=parts,
+        )
         total()
         upper = device.to_host(sums)
         normal = upper + np.triu(upper, 1).swapaxes(1, 2)
         # A frame with no detail along some direction does not move along it.
-        change = (np.linalg.pinv(normal[:, :4, :4], 1e-9, hermitian=True) @ normal[:, :4, 4:])[:, :3, 0]
+        change = (np.linalg.pinv(normal[:, :4, :4], 1e-9, hermitian=True) @ normal[:, :4, 4:])[
+            :, :3, 0
+        ]
         shifts += np.clip(change, -0.7, 0.7)
         if np.abs(change).max() < 2e-4:
             break
     found = shifts[:, 3 - ndim :]
-    lost = (np.abs(change).max(axis=1) > 0.02) | (np.abs(found - start).max(axis=1) > max(frames.shape[1:]) / 4)
+    lost = (np.abs(change).max(axis=1) > 0.02) | (
+        np.abs(found - start).max(axis=1) > max(frames.shape[1:]) / 4
+    )
     if lost.any():
         found[lost] = start[lost]
         checks.warn_not_converged(

@@ -26,22 +26,38 @@ def shrink(device: Device, x: Array, threshold: float, step: int) -> Array:
     stride = 2 if side**x.ndim == 64 else 1  # large patches skip every other line
     total, weights = x * np.float32(1e-6), device.xp.full(x.shape, 1e-6, np.float32)
     launches = []
-    offsets = [(step >> (x.ndim == 2) + k * (x.ndim == 3)) % stride if n > 1 else 0 for k, n in enumerate(sides)]
-    for first in itertools.product(*(range(o, n, stride) for o, n in zip(offsets, sides, strict=True))):
-        members = [(length - start) // n for length, start, n in zip(size, first, sides, strict=False)]
+    offsets = [
+        (step >> (x.ndim == 2) + k * (x.ndim == 3)) % stride if n > 1 else 0
+        for k, n in enumerate(sides)
+    ]
+    for first in itertools.product(
+        *(range(o, n, stride) for o, n in zip(offsets, sides, strict=True))
+    ):
+        members = [
+            (length - start) // n for length, start, n in zip(size, first, sides, strict=False)
+        ]
         launches.append(
             device.bind(
-                "shrink_patches", members[0] * members[1], size[2] // side, side,
-                Shape=10 * x.ndim + side, slide=Sliding(size, first, tuple(sides), members[1]), x=x,
-                threshold=threshold, sum=total, weights=weights,
+                "shrink_patches",
+                members[0] * members[1],
+                size[2] // side,
+                side,
+                Shape=10 * x.ndim + side,
+                slide=Sliding(size, first, tuple(sides), members[1]),
+                x=x,
+                threshold=threshold,
+                sum=total,
+                weights=weights,
             )
-        )  # fmt: skip
+        )
     device.program(launches)()
     total /= weights
     return total
 
 
-def restore(scene: Scene, estimates: list[Array], noise: float, steps: int | None, tick: Tick) -> Array:
+def restore(
+    scene: Scene, estimates: list[Array], noise: float, steps: int | None, tick: Tick
+) -> Array:
     """Half-quadratic splitting with a falling threshold.
 
     ``estimates`` holds the first guess, and is emptied so that its memory can be reused.

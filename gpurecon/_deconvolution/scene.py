@@ -77,7 +77,19 @@ class Scene:
         )
 
         def step(q: Array) -> float:
-            device.run("spectral_step", 1, lanes, half=half, inverse=inverse, p=p, q=q, sums=sums, x=x, r=r, parts=parts)
+            device.run(
+                "spectral_step",
+                1,
+                lanes,
+                half=half,
+                inverse=inverse,
+                p=p,
+                q=q,
+                sums=sums,
+                x=x,
+                r=r,
+                parts=parts,
+            )
             sums[1] = sums[0]
             total_residual()
             return float(sums[0])
@@ -85,10 +97,30 @@ class Scene:
         goal = tolerance * step(p)  # a step of no length, for the size of the residual
         for _ in range(most):
             q = xp.empty_like(x)
-            device.run("spectral_direction", 1, x.size, response=self.response, inverse=inverse, r=r, sums=sums, p=p, blurred=q)
+            device.run(
+                "spectral_direction",
+                1,
+                x.size,
+                response=self.response,
+                inverse=inverse,
+                r=r,
+                sums=sums,
+                p=p,
+                blurred=q,
+            )
             q = self.to_pixels(q)
             q = self.to_spectrum(self.sensor.pull(q, with_data=False))
-            device.run("spectral_curvature", 1, lanes, half=half, response=self.response, prior=prior, p=p, q=q, parts=parts)
+            device.run(
+                "spectral_curvature",
+                1,
+                lanes,
+                half=half,
+                response=self.response,
+                prior=prior,
+                p=p,
+                q=q,
+                parts=parts,
+            )
             total_curvature()
             if not step(q) > goal:
                 break

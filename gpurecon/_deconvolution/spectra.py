@@ -24,13 +24,17 @@ def checked_psf(psf: Any, ndim: int) -> Array:
     if not abs(kernel.sum()) > 1e-9 * np.abs(kernel).sum():
         raise ValueError("psf sums to zero, so it cannot be normalised")
     kernel = np.pad(kernel / kernel.sum(), [(0, 1 - n % 2) for n in kernel.shape])
-    spare = [min(k.min(), n - 1 - k.max()) for k, n in zip(np.nonzero(kernel), kernel.shape, strict=True)]
+    spare = [
+        min(k.min(), n - 1 - k.max()) for k, n in zip(np.nonzero(kernel), kernel.shape, strict=True)
+    ]
     return kernel[tuple(slice(s, n - s) for s, n in zip(spare, kernel.shape, strict=True))]
 
 
 def is_symmetric(psf: Array) -> bool:
     """About the centre, along each axis."""
-    return all(np.abs(psf - np.flip(psf, k)).max() <= 1e-7 * np.abs(psf).max() for k in range(psf.ndim))
+    return all(
+        np.abs(psf - np.flip(psf, k)).max() <= 1e-7 * np.abs(psf).max() for k in range(psf.ndim)
+    )
 
 
 def _last_axis_spectrum(device: Device, psf: Array, length: int) -> Array:
@@ -50,7 +54,9 @@ def _angles(width: int, frequencies: Array) -> Array:
 
 
 def _dense_taps(device: Device, weight: Array) -> Taps:
-    return Taps.upload(device, np.broadcast_to(np.arange(len(weight))[:, None], weight.shape), weight)
+    return Taps.upload(
+        device, np.broadcast_to(np.arange(len(weight))[:, None], weight.shape), weight
+    )
 
 
 def fourier_response(device: Device, psf: Array, shape: Sequence[int], dtype: Any) -> Array:
@@ -86,7 +92,11 @@ def laplacian(device: Device, shape: Sequence[int]) -> Array:
     terms = []
     for axis, n in enumerate(shape):
         k = device.xp.arange(n // 2 + 1 if axis == len(shape) - 1 else n, dtype=float)
-        terms.append(on_axis((2 - 2 * device.xp.cos(k * (2 * np.pi / n))).astype(np.float32), axis, len(shape)))
+        terms.append(
+            on_axis(
+                (2 - 2 * device.xp.cos(k * (2 * np.pi / n))).astype(np.float32), axis, len(shape)
+            )
+        )
     return functools.reduce(lambda a, b: a + b, terms)
 
 

@@ -46,24 +46,41 @@ class Packet:
         return self._buffers[key]
 
     def _filter(
-        self, mask: Array, axis: int, sign: int, source: Array, target: Array, add: bool = False,
+        self,
+        mask: Array,
+        axis: int,
+        sign: int,
+        source: Array,
+        target: Array,
+        add: bool = False,
         threshold: Array = None,
-    ) -> Launch:  # fmt: skip
+    ) -> Launch:
         shape = source.shape
         inner = math.prod(shape[axis + 1 :])
         record = Filter(shape[axis], inner, len(mask), -(len(mask) // 2), sign, add, self._soft)
         return self.device.bind(
-            "filter_axis", math.prod(shape[:axis]), shape[axis] * inner, filter=record, mask=mask,
-            threshold=threshold, source=source, target=target,
-        )  # fmt: skip
+            "filter_axis",
+            math.prod(shape[:axis]),
+            shape[axis] * inner,
+            filter=record,
+            mask=mask,
+            threshold=threshold,
+            source=source,
+            target=target,
+        )
 
     def signs_of(self, band: Band, signs: Signs) -> Signs:
         return tuple(sign * self._parity[k][band[k]] for k, sign in enumerate(signs))
 
     def one_band(
-        self, band: Band, signs: Signs, source: Array, target: Array, dual: bool = False,
+        self,
+        band: Band,
+        signs: Signs,
+        source: Array,
+        target: Array,
+        dual: bool = False,
         add: bool = False,
-    ) -> Iterator[Launch]:  # fmt: skip
+    ) -> Iterator[Launch]:
         """Analyse or synthesise one band; the signs are the source's."""
         for axis in range(self._ndim):
             last = axis == self._ndim - 1
@@ -73,9 +90,13 @@ class Packet:
             source = out
 
     def details(
-        self, signs: Signs, source: Array, target: Array, threshold: Callable[[Band], Array],
+        self,
+        signs: Signs,
+        source: Array,
+        target: Array,
+        threshold: Callable[[Band], Array],
         band: Band = (),
-    ) -> Iterator[Launch]:  # fmt: skip
+    ) -> Iterator[Launch]:
         """Set the target to the sum of the thresholded high-pass bands, synthesised."""
         axis, add = len(band), False
         for k, (mask, dual) in enumerate(zip(self._masks[axis], self._duals[axis], strict=True)):
@@ -94,7 +115,12 @@ class Packet:
             yield self.device.bind("clear", 1, target.size, x=target)
 
     def denoise(
-        self, signs: Signs, source: Array, target: Array, threshold: Callable[[Band], Array], levels: int
+        self,
+        signs: Signs,
+        source: Array,
+        target: Array,
+        threshold: Callable[[Band], Array],
+        levels: int,
     ) -> Iterator[Launch]:
         """The operator T of the paper, which may overwrite the source."""
         low = self.bands[0]
@@ -108,9 +134,16 @@ class Packet:
 
 
 def threshold_iteration(
-    device: Device, data: Array, banks: list[Bank], mirror: bool, soft: bool, levels: int,
-    steps: int | None, pilot: Array, tick: Tick,
-) -> tuple[Array, int]:  # fmt: skip
+    device: Device,
+    data: Array,
+    banks: list[Bank],
+    mirror: bool,
+    soft: bool,
+    levels: int,
+    steps: int | None,
+    pilot: Array,
+    tick: Tick,
+) -> tuple[Array, int]:
     """The result and the steps taken: as many as asked, or until it moves away from the pilot."""
     xp, packet = device.xp, Packet(device, data, banks, mirror, soft)
     (low, *high), even = packet.bands, packet.signs
@@ -125,7 +158,10 @@ def threshold_iteration(
     for own in high:
         signs = packet.signs_of(own, even)
         # The noise of a band is judged by its finest diagonal sub-band.
-        measure = [*packet.one_band(own, even, current, band), *packet.one_band(high[-1], signs, band, cleaned)]
+        measure = [
+            *packet.one_band(own, even, current, band),
+            *packet.one_band(high[-1], signs, band, cleaned),
+        ]
         clean = [
             *packet.denoise(signs, band, cleaned, lambda _, own=own: limit[own], levels),  # type: ignore[misc]
             *packet.one_band(own, signs, cleaned, following, dual=True, add=True),

@@ -37,7 +37,9 @@ def numbers(column: pd.Series, label: str, decimal: str) -> Any:
             plain = plain.str.replace(".", "point").str.replace(",", ".")
         plain = plain.str.replace(r"(?<=[\d.])[dD](?=[-+\d])", "e", regex=True)
         bad = pd.to_numeric(plain, errors="coerce").isna() & text.notna()
-        _refuse_first(bad, text, label, f"is not a number with the decimal mark {decimal!r} (see --decimal)")
+        _refuse_first(
+            bad, text, label, f"is not a number with the decimal mark {decimal!r} (see --decimal)"
+        )
         parsed = plain.fillna("nan").astype(object).astype(float)  # exact, unlike to_numeric
     values = parsed.to_numpy(dtype=float, na_value=np.nan)
     _refuse_first(pd.Series(np.isinf(values), column.index), text, label, "is infinite")
@@ -60,7 +62,9 @@ def date_format(column: pd.Series, label: str) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a preference that the cell overrules
         guesses = {pd.tseries.api.guess_datetime_format(first, dayfirst=d) for d in (True, False)}
-    valid = [f for f in guesses if f and pd.to_datetime(text, format=f, errors="coerce").notna().all()]
+    valid = [
+        f for f in guesses if f and pd.to_datetime(text, format=f, errors="coerce").notna().all()
+    ]
     if len(valid) != 1:
         raise ValueError(
             f"column {label}: the order of day, month and year in {first!r} is not clear: "

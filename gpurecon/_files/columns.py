@@ -55,11 +55,17 @@ def find(label: str, names: Sequence[str]) -> int:
 
 
 def select(
-    names: Sequence[str], kinds: Sequence[str], columns: Sequence[str], values: Sequence[str],
-    weights: Sequence[str], ndim: int | None = None,
-) -> Selection:  # fmt: skip
+    names: Sequence[str],
+    kinds: Sequence[str],
+    columns: Sequence[str],
+    values: Sequence[str],
+    weights: Sequence[str],
+    ndim: int | None = None,
+) -> Selection:
     """Follow the options where given, and otherwise the header or GMT's order, x y [z] value."""
-    given, chosen, weight = ([find(c, names) for c in group] for group in (columns, values, weights))
+    given, chosen, weight = (
+        [find(c, names) for c in group] for group in (columns, values, weights)
+    )
     if given and not chosen:
         split = ndim if ndim and ndim < len(given) else len(given) - 1
         given, chosen = given[:split], given[split:]

@@ -14,8 +14,13 @@ MISSING |= {"-", "--", "–", "—", "?", ".", "missing", "\\n"}
 
 # A comment or one of GMT's segment headers; a spreadsheet's #N/A is a value.
 COMMENT = re.compile(r"^[ \t]*(?:#(?![Nn]/?[Aa]\b)|>|%|//).*$", re.MULTILINE)
-_NUMBER = re.compile(r"[(]?[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eEdD][-+]?\d+)?[)%]?|[-+]?inf(inity)?")
-_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\1\d{1,4}([T ].*)?|\w{3,9} \d{1,2}, \d{4}|\d{1,2} [A-Za-z]{3,9} \d{4}")
+_NUMBER = re.compile(
+    r"[(]?[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eEdD][-+]?\d+)?[)%]?|[-+]?inf(inity)?"
+)
+_DATE = re.compile(
+    r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\1\d{1,4}([T ].*)?"
+    r"|\w{3,9} \d{1,2}, \d{4}|\d{1,2} [A-Za-z]{3,9} \d{4}"
+)
 _POINT = re.compile(r"\.(\d{1,2}|\d{4,})$|\.\d+[eEdD]|^[-+−]?(0?|\d{4,})\.\d+$|,\d+\.\d+$|,\d{3},")
 _COMMA = re.compile(r",(\d{1,2}|\d{4,})$|,\d+[eEdD]|^[-+−]?(0?|\d{4,}),\d+$|\.\d+,\d+$|\.\d{3}\.")
 
@@ -81,7 +86,9 @@ def _separator(lines: list[str]) -> str:
     def score(separator: str) -> int:
         rows = [_split(line, separator) for line in lines]
         numeric = [row for row in rows if sum(kind_of(c) in ("number", "date") for c in row) > 1]
-        if separator == "," and any(re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", c) for r in numeric for c in r):
+        if separator == "," and any(
+            re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", c) for r in numeric for c in r
+        ):
             return 0  # decimal commas between spaces
         if separator == WHITE_SPACE and any(c.endswith((",", ";")) for r in numeric for c in r):
             return 0
@@ -91,7 +98,9 @@ def _separator(lines: list[str]) -> str:
 
     scores = {separator: score(separator) for separator in (";", "\t", "|", ",", WHITE_SPACE)}
     if not any(scores.values()):
-        raise ValueError("no line has two or more numbers; if the separator is unusual, give --separator")
+        raise ValueError(
+            "no line has two or more numbers; if the separator is unusual, give --separator"
+        )
     return next(s for s, count in scores.items() if count >= 0.6 * max(scores.values()))
 
 
@@ -105,7 +114,9 @@ def _decimal(cells: list[str], separator: str) -> str:
     marks = ".," if separator == ";" else ","
     doubt = next((cell for cell in cells if any(mark in cell for mark in marks)), None)
     if doubt:
-        raise ValueError(f"{doubt!r} could be a fraction or thousands: give --decimal . or --decimal ,")
+        raise ValueError(
+            f"{doubt!r} could be a fraction or thousands: give --decimal . or --decimal ,"
+        )
     return "."
 
 
@@ -115,7 +126,9 @@ def sniff(head: str, separator: str | None = None, decimal: str | None = None) -
     if declared := re.fullmatch(r'"?sep=(.)"?', raw[0].strip(" ")):
         separator, raw[0] = separator or declared[1], ""
     lines = {
-        k: line for k, line in enumerate(raw) if line.strip(' \t,;|"\x1a') and not COMMENT.match(line)
+        k: line
+        for k, line in enumerate(raw)
+        if line.strip(' \t,;|"\x1a') and not COMMENT.match(line)
     }
     if not lines:
         raise ValueError("it holds no rows")
@@ -125,11 +138,11 @@ def sniff(head: str, separator: str | None = None, decimal: str | None = None) -
     if not data:
         raise ValueError(f"no line has a number when split at {separator!r}")
     width = Counter(map(len, data[::-1])).most_common(1)[0][0]
-    kinds = []
+    kinds: list[str] = []
     for column in range(width):
         found = Counter(kind_of(row[column]) for row in data[::-1] if len(row) > column)
         del found[None]
-        kinds.append(found.most_common(1)[0][0] if found else "text")
+        kinds.append(str(found.most_common(1)[0][0]) if found else "text")
 
     def looks_like_data(row: list[str]) -> bool:
         seen = [kind_of(cell) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
@@ -137,12 +150,16 @@ def sniff(head: str, separator: str | None = None, decimal: str | None = None) -
 
     first = next(k for k, row in rows.items() if looks_like_data(row) or row is data[-1])
     above = [k for k in rows if k < first]
-    if len(rows[first]) == 1 and first != max(rows):  # a count of the rows
-        first = next(k for k in rows if k > first)
-    elif rows[first] == [str(k) for k in range(width)] and not above and _is_index_header(rows, first):
+    if (len(rows[first]) == 1 and first != max(rows)) or (
+        rows[first] == [str(k) for k in range(width)]
+        and not above
+        and _is_index_header(rows, first)
+    ):  # a count of the rows
         first = next(k for k in rows if k > first)
     names = _header([rows[k] for k in above], raw[:first], separator, kinds)
-    cells = [cell for k, row in rows.items() if k >= first for cell in row if kind_of(cell) == "number"]
+    cells = [
+        cell for k, row in rows.items() if k >= first for cell in row if kind_of(cell) == "number"
+    ]
     return Dialect(separator, decimal or _decimal(cells, separator), names, first, kinds)
 
 
@@ -155,7 +172,9 @@ def _is_index_header(rows: dict[int, list[str]], first: int) -> bool:
 def _header(above: list[list[str]], raw: list[str], separator: str, kinds: list[str]) -> list[str]:
     """The names from the lines above the data, which may also hold a title and a row of units."""
     needed = [k for k, kind in enumerate(kinds) if kind != "text"]
-    comments = [_split(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)]
+    comments = [
+        _split(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)
+    ]
     headers = []
     for row in above[-2:] + [row for row in comments if len(row) == len(kinds)]:
         named = [row[k] for k in needed if k < len(row) and row[k]]

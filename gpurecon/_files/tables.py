@@ -76,18 +76,24 @@ class Table:
             names = [name if isinstance(name, str) else "" for name in first.columns]
             kinds = [_kind_of(first.iloc[:, k]) for k in range(len(names))]
         weight = [name for name in (options.weights, options.sigma) if name]
-        self._chosen = columns.select(names, kinds, options.columns, options.values, weight, options.ndim)
+        self._chosen = columns.select(
+            names, kinds, options.columns, options.values, weight, options.ndim
+        )
         self._labels = [name or str(k) for k, name in enumerate(names)]
         self._date_format = None
         if len(self._chosen.coordinates) == 1:
             (k,) = self._chosen.coordinates
             column = first.iloc[:, k]
             if options.date_format or kinds[k] == "date":
-                self._date_format = options.date_format or cells.date_format(column, self._labels[k])
+                self._date_format = options.date_format or cells.date_format(
+                    column, self._labels[k]
+                )
             elif columns.axis_of(names[k]) == "t" and cells.compact_dates(column):
                 self._date_format = "%Y%m%d"
         ndim = len(self._chosen.coordinates)
-        self.axis_names = [names[k] or "xyz"[ndim - 1 - n] for n, k in enumerate(self._chosen.coordinates)]
+        self.axis_names = [
+            names[k] or "xyz"[ndim - 1 - n] for n, k in enumerate(self._chosen.coordinates)
+        ]
         several = len(self._chosen.values) > 1
         self.value_names = [names[k] or f"value{f'_{k}' * several}" for k in self._chosen.values]
 
@@ -105,15 +111,24 @@ class Table:
 
         def read(chosen: list[int], dates: str | None = None) -> Any:
             convert, form = (cells.days, dates) if dates else (cells.numbers, decimal)
-            return np.column_stack([convert(frame.iloc[:, k], self._labels[k], form) for k in chosen])
+            return np.column_stack(
+                [convert(frame.iloc[:, k], self._labels[k], form) for k in chosen]
+            )
 
-        points, values = read(self._chosen.coordinates, self._date_format), read(self._chosen.values)
+        points, values = (
+            read(self._chosen.coordinates, self._date_format),
+            read(self._chosen.values),
+        )
         placed, weights = ~np.isnan(points).any(axis=1), None
         if self._chosen.weights:
             weights = read(self._chosen.weights)[:, 0]
             bad = weights <= 0 if self._options.sigma else weights < 0
             if bad.any():
-                what = "standard deviation must be positive" if self._options.sigma else "weight must not be negative"
+                what = (
+                    "standard deviation must be positive"
+                    if self._options.sigma
+                    else "weight must not be negative"
+                )
                 raise ValueError(f"{frame.index.name} {frame.index[bad.argmax()]}: a {what}")
             placed &= ~np.isnan(weights)
             weights = weights[placed] ** (-2.0 if self._options.sigma else 1.0)
@@ -144,7 +159,11 @@ class Table:
             for _ in range(self._dialect.first_line):
                 text.readline()
             while block := text.read(PIECE_BYTES) + text.readline():
-                while block.count('"') % 2 and len(block) < 2 * PIECE_BYTES and (more := text.readline()):
+                while (
+                    block.count('"') % 2
+                    and len(block) < 2 * PIECE_BYTES
+                    and (more := text.readline())
+                ):
                     block += more  # a quoted cell goes on in the next line
                 yield _parse(_unmarked(block), self._dialect, line)
                 line += block.count("\n")
@@ -155,7 +174,9 @@ class Table:
         with self._bytes() as file:
             batches = pyarrow.parquet.ParquetFile(file).iter_batches(PIECE_BYTES // 32)
             frames = (batch.to_pandas(ignore_metadata=True) for batch in batches)
-            yield from _numbered(f.drop(columns="__index_level_0__", errors="ignore") for f in frames)
+            yield from _numbered(
+                f.drop(columns="__index_level_0__", errors="ignore") for f in frames
+            )
 
     def _npy_frames(self) -> Iterator[pd.DataFrame]:
         with self._bytes() as file:
@@ -201,14 +222,21 @@ def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                io.StringIO(f"{lead}\n{block}"), sep=r"\s+" if spaced else form.separator,
-                header=None, decimal=form.decimal, skip_blank_lines=False, skipinitialspace=True,
-                keep_default_na=False, na_values=["", "nan"],
-            )  # fmt: skip
+                io.StringIO(f"{lead}\n{block}"),
+                sep=r"\s+" if spaced else form.separator,
+                header=None,
+                decimal=form.decimal,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=["", "nan"],
+            )
     except pd.errors.ParserError as error:
         where = re.search(r"in line (\d+)", str(error))
         if where:
-            raise ValueError(f"line {line + int(where[1]) - 2} has more than {width} cells") from error
+            raise ValueError(
+                f"line {line + int(where[1]) - 2} has more than {width} cells"
+            ) from error
         raise
     frame = frame.set_axis(pd.RangeIndex(line - 1, line - 1 + len(frame), name="line"))
     frame = frame[frame.notna().any(axis=1)]

@@ -82,32 +82,54 @@ def resize(
     with target:
         final = [sizes.get(k, n) for k, n in enumerate(array.shape)]
         each = 1.6 * result_dtype(array.dtype).itemsize if model.name in LOCAL else 48
-        checks.require_memory(target, math.prod(final) * each + 120 * sum(sizes.values()), "the result", "use a smaller shape")
+        checks.require_memory(
+            target,
+            math.prod(final) * each + 120 * sum(sizes.values()),
+            "the result",
+            "use a smaller shape",
+        )
         pixels, has_gaps = checks.floating(target, "image", array)
         real = pixels[..., None].view(np.finfo(pixels.dtype).dtype)
-        result = _resized(target, real, sizes, model, exponential.checked_poles(poles, len(sizes)), has_gaps)
+        result = _resized(
+            target, real, sizes, model, exponential.checked_poles(poles, len(sizes)), has_gaps
+        )
         result = home.deliver(result.view(pixels.dtype)[..., 0])
     return labels.resized(image, result, sizes)
 
 
-def output_sizes(old: Sequence[int], shape: Any, axes: Any, channel_axis: int | None) -> dict[int, int]:
+def output_sizes(
+    old: Sequence[int], shape: Any, axes: Any, channel_axis: int | None
+) -> dict[int, int]:
     """The new length of each axis that is resized."""
     ndim = len(old)
     if not ndim or 0 in old:
         raise ValueError(f"image is empty or has no axes: its shape is {tuple(old)}")
-    channels = None if channel_axis is None else checks.axis_index("channel_axis", channel_axis, ndim)
-    listed = [k for k in range(ndim) if k != channels] if axes is None else np.atleast_1d(axes).tolist()
+    channels = (
+        None if channel_axis is None else checks.axis_index("channel_axis", channel_axis, ndim)
+    )
+    listed = (
+        [k for k in range(ndim) if k != channels] if axes is None else np.atleast_1d(axes).tolist()
+    )
     chosen = [checks.axis_index("axes", k, ndim) for k in listed]
     if len(set(chosen)) < len(chosen) or channels in chosen:
         raise ValueError(f"axes must all differ, and leave out channel_axis, but are {listed}")
-    if np.ndim(shape) == 1 and len(shape) == ndim > len(chosen) and all(shape[k] == old[k] for k in range(ndim) if k not in chosen):
+    if (
+        np.ndim(shape) == 1
+        and len(shape) == ndim > len(chosen)
+        and all(shape[k] == old[k] for k in range(ndim) if k not in chosen)
+    ):
         shape = [shape[k] for k in chosen]  # the whole shape of the result
     lengths = checks.per_axis("shape (for colour, pass channel_axis)", shape, len(chosen))
     return {k: checks.integer("shape", n, 1) for k, n in zip(chosen, lengths, strict=True)}
 
 
 def _resized(
-    device: Device, image: Array, sizes: dict[int, int], model: Method, poles: list[Any], has_gaps: bool
+    device: Device,
+    image: Array,
+    sizes: dict[int, int],
+    model: Method,
+    poles: list[Any],
+    has_gaps: bool,
 ) -> Array:
     """For a real image with a last axis that is not resized."""
     changing = [k for k in sizes if sizes[k] != image.shape[k] or model.sample == "restored"]
@@ -155,11 +177,13 @@ def _settled_poles(
     device: Device, image: Array, poles: dict[int, Any], axes: Sequence[int], model: Method
 ) -> dict[int, Poles | None]:
     return {
-        k: None if model.name not in SOBOLEV
-        else exponential.fit_poles(device, image, k, poles[k], model.sensor) if isinstance(poles[k], int)
+        k: None
+        if model.name not in SOBOLEV
+        else exponential.fit_poles(device, image, k, poles[k], model.sensor)
+        if isinstance(poles[k], int)
         else poles[k]
         for k in axes
-    }  # fmt: skip
+    }
 
 
 def interpolate(
@@ -200,8 +224,14 @@ def interpolate(
     """
     checks.choice("method of interpolate", method, (*LOCAL, "sobolev"))
     model = Method.checked(method, sensor, sample, a, poles, ("reconstructed", "restored"))
-    if isinstance(coordinates, list | tuple) and coordinates and all(getattr(c, "ndim", 0) for c in coordinates):
-        holder, origin, rows = gather(None, **{f"coordinates[{k}]": c for k, c in enumerate(coordinates)})
+    if (
+        isinstance(coordinates, list | tuple)
+        and coordinates
+        and all(getattr(c, "ndim", 0) for c in coordinates)
+    ):
+        holder, origin, rows = gather(
+            None, **{f"coordinates[{k}]": c for k, c in enumerate(coordinates)}
+        )
         with holder:
             coordinates = origin.deliver(holder.xp.stack(rows))
     target, home, (array, places) = gather(device, image=image, coordinates=coordinates)
@@ -209,7 +239,9 @@ def interpolate(
         picture = Image.checked(target, array, channel_axis, most=8)
         ndim = len(picture.shape)
         if places.shape[:1] != (ndim,):
-            raise ValueError(f"coordinates must have shape ({ndim}, ...), a row for each axis, not {places.shape}")
+            raise ValueError(
+                f"coordinates must have shape ({ndim}, ...), a row for each axis, not {places.shape}"
+            )
         checks.require_real("coordinates", places)
         checks.require_finite("coordinates", places)
         needed = places[0].size * (picture.table[0].nbytes + 8 * ndim)
@@ -217,23 +249,36 @@ def interpolate(
         real = picture.pixels.view(np.finfo(picture.pixels.dtype).dtype)
         table = target.asarray(places, float).reshape(ndim, -1)
         values = _at_points(target, real, table, model, exponential.checked_poles(poles, ndim))
-        values = values.view(picture.pixels.dtype).reshape(*places.shape[1:], picture.pixels.shape[-1])
+        values = values.view(picture.pixels.dtype).reshape(
+            *places.shape[1:], picture.pixels.shape[-1]
+        )
         result = home.deliver(values[..., 0] if channel_axis is None else values)
     return labels.sampled(image, coordinates, result, picture.channel_axis)
 
 
-def _at_points(device: Device, image: Array, coordinates: Array, model: Method, poles: list[Any]) -> Array:
+def _at_points(
+    device: Device, image: Array, coordinates: Array, model: Method, poles: list[Any]
+) -> Array:
     xp, axes, (ndim, count) = device.xp, list(range(image.ndim - 1)), coordinates.shape
     weights, mean, scenes = image, None, [model.scene(None)] * ndim if model.name in LOCAL else []
     if not scenes:
         missing = xp.isnan(image)
         weights, mean = _centred(device, image, axes, bool(missing.any()))
-        scenes = [model.scene(p) for p in _settled_poles(device, weights, dict(enumerate(poles)), axes, model).values()]
+        scenes = [
+            model.scene(p)
+            for p in _settled_poles(device, weights, dict(enumerate(poles)), axes, model).values()
+        ]
         for axis, scene in enumerate(scenes):
             weights = operators.coefficients(device, weights, axis, scene, model.sensor)
         weights[missing] = np.nan
-    views = [s.arguments(device, n, model.sensor, model.width(1, 1)) for s, n in zip(scenes, image.shape, strict=False)]
-    taps, values = max(view["taps"] for view in views), xp.empty((count, image.shape[-1]), weights.dtype)
+    views = [
+        s.arguments(device, n, model.sensor, model.width(1, 1))
+        for s, n in zip(scenes, image.shape, strict=False)
+    ]
+    taps, values = (
+        max(view["taps"] for view in views),
+        xp.empty((count, image.shape[-1]), weights.dtype),
+    )
     piece = max(1024, 4 * device.scratch_bytes // (16 * ndim * taps))
     tables = [xp.empty(ndim * taps * min(piece, count), dtype) for dtype in (np.int64, float)]
     for start in range(0, count, piece):
@@ -241,12 +286,27 @@ def _at_points(device: Device, image: Array, coordinates: Array, model: Method, 
         index, weight = (table[: ndim * taps * part].reshape(ndim, taps, part) for table in tables)
         for axis, view in enumerate(views):
             device.run(
-                "point_taps", 1, part, count=part, coordinates=coordinates[axis, start:],
-                stride=math.prod(image.shape[axis + 1 :]), index=index[axis], weight=weight[axis],
+                "point_taps",
+                1,
+                part,
+                count=part,
+                coordinates=coordinates[axis, start:],
+                stride=math.prod(image.shape[axis + 1 :]),
+                index=index[axis],
+                weight=weight[axis],
                 **view | {"taps": taps},
-            )  # fmt: skip
+            )
         device.run(
-            "gather_taps", 1, part, axes=ndim, taps=taps, count=part, index=index, weight=weight,
-            channels=image.shape[-1], image=weights, values=values[start:],
-        )  # fmt: skip
+            "gather_taps",
+            1,
+            part,
+            axes=ndim,
+            taps=taps,
+            count=part,
+            index=index,
+            weight=weight,
+            channels=image.shape[-1],
+            image=weights,
+            values=values[start:],
+        )
     return values if mean is None else (values + mean.ravel()).astype(image.dtype, copy=False)

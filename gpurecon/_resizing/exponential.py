@@ -37,7 +37,9 @@ def bspline(poles: Poles, boxes: int, t: Array) -> Array:
         differences = np.convolve(differences, [1, -1])
     exponents = 2 * len(poles) - 1 + boxes + 2 * np.arange(_TERMS)
     coefficients = series.real * np.exp(-gammaln(exponents + 1))
-    reach = np.maximum((len(differences) - 1) / 2 - np.abs(t)[..., None] - np.arange(len(differences)), 0)
+    reach = np.maximum(
+        (len(differences) - 1) / 2 - np.abs(t)[..., None] - np.arange(len(differences)), 0
+    )
     return (reach ** exponents[0] * np.polyval(coefficients[::-1], reach**2)) @ differences
 
 
@@ -45,7 +47,9 @@ def bspline(poles: Poles, boxes: int, t: Array) -> Array:
 def sobolev_scene(poles: Poles, sensor: str) -> Scene:
     boxes = int(sensor == "box")
     peak = bspline(poles, boxes, np.zeros(1))[0]
-    return Scene(tabulated(lambda t: bspline(poles, boxes, t) / peak, len(poles), 8, 12), mirror=True)
+    return Scene(
+        tabulated(lambda t: bspline(poles, boxes, t) / peak, len(poles), 8, 12), mirror=True
+    )
 
 
 def checked_poles(poles: Any, axes: int) -> list[Poles | int]:
@@ -56,12 +60,21 @@ def checked_poles(poles: Any, axes: int) -> list[Poles | int]:
     rows = [np.atleast_1d(host_parameter("poles", p)) for p in (poles if nested else [poles])]
     rows = list(rows[0]) if rows[0].ndim == 2 else rows if nested else rows * axes
     if len(rows) != axes or any(row.ndim != 1 or not 1 <= len(row) <= 3 for row in rows):
-        raise ValueError(f"poles must be 1 to 3 numbers, or such a list for each of the {axes} axes")
+        raise ValueError(
+            f"poles must be 1 to 3 numbers, or such a list for each of the {axes} axes"
+        )
     for row in rows:
         if not (np.abs(row.real) <= 10).all() or not (np.abs(row.imag) <= np.pi).all():
-            raise ValueError(f"poles must have |real part| <= 10 and |imaginary part| <= pi, not {row}")
-        if not np.allclose(np.poly(row.astype(complex) ** 2).imag, 0) or (row.real == 0)[row.imag != 0].any():
-            raise ValueError(f"complex poles must be conjugate pairs off the imaginary axis, not {row}")
+            raise ValueError(
+                f"poles must have |real part| <= 10 and |imaginary part| <= pi, not {row}"
+            )
+        if (
+            not np.allclose(np.poly(row.astype(complex) ** 2).imag, 0)
+            or (row.real == 0)[row.imag != 0].any()
+        ):
+            raise ValueError(
+                f"complex poles must be conjugate pairs off the imaginary axis, not {row}"
+            )
     return [tuple(complex(a) for a in row) for row in rows]
 
 
@@ -83,7 +96,9 @@ def fit_poles(device: Device, image: Array, axis: int, order: int, sensor: str) 
     lines = lines[..., : lines.shape[-1] // length * length].reshape(-1, length)
     lines = device.asarray(lines[:: max(1, len(lines) // 1024)], float)
     lines = (lines - lines[:, :1]) / (float(abs(lines).max()) or 1)
-    power = device.to_host((device.fft("dctn", lines, axes=(1,), norm="ortho") ** 2).mean(axis=0))[1:]
+    power = device.to_host((device.fft("dctn", lines, axes=(1,), norm="ortho") ** 2).mean(axis=0))[
+        1:
+    ]
     if not power.max() > 1e-28:
         return _FALLBACKS[order]
     angles, lags = np.pi * np.arange(1, length) / length, np.arange(-order, order + 1)

@@ -19,14 +19,21 @@ def _seen_by(sensor: str, function: Callable[[Array], Array]) -> Array:
     if sensor == "point":
         return function(np.array([0.5]))[0]
     t, weights = gauss_rule(4).T
-    profile = np.ones((4, 4)) / 4 if sensor == "box" else bspline_pieces(3)[::-1] @ np.vander(t, increasing=True).T
+    profile = (
+        np.ones((4, 4)) / 4
+        if sensor == "box"
+        else bspline_pieces(3)[::-1] @ np.vander(t, increasing=True).T
+    )
     return (profile * weights).ravel() @ function((np.arange(4)[:, None] + t).ravel() / 4)
 
 
 @functools.lru_cache(maxsize=32)
 def restoration(method: str, sensor: str, a: float) -> Scene:
     # Each is a row of weights on pixels i - 2 to i + 2.
-    left, left_slope = np.array([a, 4 - a, 4 - a, a, 0]) / 8, np.array([-a, -a - 6, a + 6, a, 0]) / 4
+    left, left_slope = (
+        np.array([a, 4 - a, 4 - a, a, 0]) / 8,
+        np.array([-a, -a - 6, a + 6, a, 0]) / 4,
+    )
     right, right_slope = np.roll(left, 1), np.roll(left_slope, 1)
 
     def from_edges(x: Array) -> Array:

@@ -31,7 +31,9 @@ class Method:
     a: float
 
     @classmethod
-    def checked(cls, method: Any, sensor: Any, sample: Any, a: Any, poles: Any, samples: tuple[str, ...]) -> Self:
+    def checked(
+        cls, method: Any, sensor: Any, sample: Any, a: Any, poles: Any, samples: tuple[str, ...]
+    ) -> Self:
         name = checks.choice("method", method, (*LOCAL, *SOBOLEV, "least-squares"))
         if poles is not None and name not in SOBOLEV:
             raise ValueError(f"poles belong to method 'sobolev' or 'min-norm', not {name!r}")
@@ -64,16 +66,6 @@ def _matrix(scene: Scene, pixels: int, outputs: int, sensor: str) -> Any:
     return matrix
 
 
-def _taps_of(device: Device, matrix: Any) -> Taps:
-    entries = sp.csr_array(matrix).tocoo()
-    place = np.arange(entries.nnz) - np.searchsorted(entries.row, entries.row)
-    index = np.zeros((place.max() + 1, matrix.shape[0]), np.int64)
-    weight = np.zeros(index.shape)
-    index[:, entries.row] = entries.col  # taps of no weight stay near the others
-    index[place, entries.row], weight[place, entries.row] = entries.col, entries.data
-    return Taps.upload(device, index, weight)
-
-
 def _solve(device: Device, matrix: Any, spread: Any, image: Array, axis: int) -> Array:
     """Solve ``matrix x = spread @ line`` for every line, with one factorisation."""
     entries = matrix.tocoo()
@@ -81,8 +73,12 @@ def _solve(device: Device, matrix: Any, spread: Any, image: Array, axis: int) ->
     checks.require_memory(CPU, 16 * width * matrix.shape[0], "this model", "use method='quadratic'")
     bands = np.zeros((2 * width + 1, matrix.shape[0]))
     bands[width + entries.row - entries.col, entries.col] = entries.data
-    b = _taps_of(device, spread).apply(image, axis, float)
-    x = solve_banded((width, width), device.asarray(bands), b.reshape(math.prod(b.shape[:axis]), b.shape[axis], -1))
+    b = Taps.from_sparse(device, spread).apply(image, axis, float)
+    x = solve_banded(
+        (width, width),
+        device.asarray(bands),
+        b.reshape(math.prod(b.shape[:axis]), b.shape[axis], -1),
+    )
     return x.reshape(b.shape)
 
 
@@ -97,8 +93,13 @@ def _roughness(poles: Poles, sensor: str, size: int) -> Any:
     differences = exponential.difference_filter(poles) * (-1) ** len(poles)
     places = (np.arange(size) + np.arange(-len(poles), len(poles) + 1)[:, None]) % (2 * size)
     folded = np.minimum(places, 2 * size - 1 - places)
-    entries = (np.repeat(differences, size), (np.tile(np.arange(size), len(differences)), folded.ravel()))
-    return sp.csr_array(entries, shape=(size, size)) @ _matrix(exponential.sobolev_scene(poles, sensor), size, size, sensor)
+    entries = (
+        np.repeat(differences, size),
+        (np.tile(np.arange(size), len(differences)), folded.ravel()),
+    )
+    return sp.csr_array(entries, shape=(size, size)) @ _matrix(
+        exponential.sobolev_scene(poles, sensor), size, size, sensor
+    )
 
 
 def _least_norm(device: Device, image: Array, axis: int, seen: Any, norm: Any) -> Array:
@@ -108,16 +109,20 @@ def _least_norm(device: Device, image: Array, axis: int, seen: Any, norm: Any) -
     shuffle = sp.eye_array(size + pixels, format="csr")[np.argsort(positions, kind="stable")]
     system = sp.block_array([[norm / abs(norm).max(), seen.T], [seen, None]])
     both = _solve(device, shuffle @ system @ shuffle.T, shuffle[:, size:], image, axis)
-    return _taps_of(device, shuffle.T.tocsr()[:size]).apply(both, axis)
+    return Taps.from_sparse(device, shuffle.T.tocsr()[:size]).apply(both, axis)
 
 
-def resize_axis(device: Device, image: Array, axis: int, size: int, method: Method, poles: Poles | None) -> Array:
+def resize_axis(
+    device: Device, image: Array, axis: int, size: int, method: Method, poles: Poles | None
+) -> Array:
     pixels, sensor, width = image.shape[axis], method.sensor, method.width(image.shape[axis], size)
     scene, ratio = method.scene(poles), pixels / size
     if method.name in LOCAL:
         weights = image
     elif method.name == "sobolev" or (method.name == "min-norm" and size <= pixels):
-        weights = coefficients(device, image, axis, scene, sensor)  # no smaller grid can be consistent
+        weights = coefficients(
+            device, image, axis, scene, sensor
+        )  # no smaller grid can be consistent
     else:  # the scene's knots are on the output's grid
         scaled = _CUBIC if poles is None else tuple(a * ratio for a in poles)
         scene, width = method.scene(scaled), width / ratio

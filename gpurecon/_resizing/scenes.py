@@ -44,18 +44,31 @@ class Scene(NamedTuple):
         parts, taps, powers = self.table.shape
         gaussian = sensor == "gaussian"
         nodes = (powers + 3 * gaussian + 1) // 2
-        view = View(pixels, taps // 2, parts, powers, self.mirror, gaussian, nodes, width * (sensor != "point"))
+        view = View(
+            pixels,
+            taps // 2,
+            parts,
+            powers,
+            self.mirror,
+            gaussian,
+            nodes,
+            width * (sensor != "point"),
+        )
         return {
-            "view": view, "taps": view.taps, "table": device.asarray(self.table),
+            "view": view,
+            "taps": view.taps,
+            "table": device.asarray(self.table),
             "rule": device.asarray(gauss_rule(nodes)),
-        }  # fmt: skip
+        }
 
     def taps(self, device: Device, pixels: int, outputs: int, sensor: str, width: float) -> Taps:
         """To evenly spaced samples over the same extent, by a sensor that many pixels wide."""
         arguments = self.arguments(device, pixels, sensor, width)
         weight = device.xp.zeros((arguments["taps"], outputs))
         index = device.xp.empty(weight.shape, np.int64)
-        device.run("sensor_taps", 1, outputs, outputs=outputs, index=index, weight=weight, **arguments)
+        device.run(
+            "sensor_taps", 1, outputs, outputs=outputs, index=index, weight=weight, **arguments
+        )
         return Taps(device, index, weight)
 
 

@@ -2,8 +2,11 @@
 
 import dataclasses
 import inspect
+import numbers
 import threading
 from typing import Any
+
+import numpy as np
 
 from .._backend import (
     CPU,
@@ -13,13 +16,16 @@ from .._backend import (
     Progress,
     adopt,
     checks,
+    choose_device,
     gather,
     labels,
     move,
+    result_dtype,
     ticker,
 )
-from .distance import blank_far_nodes
-from .fitter import Fitter
+from . import memory
+from .distance import far_nodes
+from .fitter import Fitter, job_of
 from .grid import check_bounds, extent_of, make_grid
 from .inputs import Values, checked_points, checked_weights
 from .model import Model
@@ -45,6 +51,7 @@ def fit(
     tol: float = 1e-4,
     max_iter: int | None = None,
     basis: Any = None,
+    memory_limit: float | None = None,
     device: str | None = None,
     progress: Progress = False,
 ) -> Spline:
@@ -95,6 +102,9 @@ def fit(
         In 1-D, a generator to use instead of the B-spline: cubic O-MOMS, or a piecewise polynomial
         of degree 1 to 5 with 2 to 6 pieces of length 1. It sets the degree, and the penalty is
         integrated piece by piece.
+    memory_limit : float, optional
+        The most bytes to use besides the inputs; by default, what is free on the device. With less,
+        more of the solver's levels do without a stored stencil.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
         Where to compute. The result stays where the input is.
     progress : bool or callable
@@ -128,7 +138,7 @@ def fit(
     True
     """
     content, home, _, _ = _fit(dict(locals()))
-    return _delivered(content, home)
+    return delivered(content, home)
 
 
 def reconstruct(
@@ -175,10 +185,15 @@ def grid_with_spline(
     radius = None if max_distance is None else checks.positive("max_distance", max_distance)
     content, home, fitter, checked = _fit(with_defaults(points, values, shape, **options))
     spline = Spline(content, Home(fitter.device))
+    if radius is None:
+        fitter.forget_samples()
     with fitter.device:
         nodes = spline.grid()
         if radius is not None:
-            blank_far_nodes(nodes, fitter, checked, radius)
+            far = far_nodes(
+                fitter.device, fitter.grid, fitter.points, fitter.weights, checked, radius
+            )
+            nodes.reshape(len(far), -1).view(checked.table.dtype)[far] = np.nan
     return home.deliver(nodes), spline
 
 
@@ -202,9 +217,16 @@ def _fit(options: dict[str, Any]) -> tuple[Content, Home, Fitter, Values]:
 
 
 def _fitter(
-    device: Device, points: Array, weights: Array, *, shape: Any, spacing: Any, bounds: Any,
-    boundary: Any, **options: Any,
-) -> Fitter:  # fmt: skip
+    device: Device,
+    points: Array,
+    weights: Array,
+    *,
+    shape: Any,
+    spacing: Any,
+    bounds: Any,
+    boundary: Any,
+    **options: Any,
+) -> Fitter:
     if points is None or points.size == 0:
         raise ValueError("points is empty: there is nothing to fit")
     points = checked_points(device, points)
@@ -215,8 +237,70 @@ def _fitter(
     return Fitter(device, grid, model, points, checked_weights(device, weights, count))
 
 
-def _delivered(content: Content, home: Home) -> Spline:
+def delivered(content: Content, home: Home) -> Spline:
     return Spline(content._replace(coefficients=move(content.coefficients, home.device)), home)
+
+
+def estimate_memory(
+    samples: int | Array, shape: Any, *, channels: int = 1, dtype: Any = np.float64, **options: Any
+) -> int:
+    """The peak memory of a fit in bytes, besides its inputs, before running it.
+
+    Samples are taken to be spread evenly. Tracks or clusters can add patches to the smoother, as
+    far as the memory allows.
+
+    Parameters
+    ----------
+    samples : int or array
+        Their number, or the points themselves.
+    shape : sequence of int
+    channels : int
+    dtype : dtype
+        Of the values.
+    **options
+        As for `fit`. With no bounds and no points, nodes are one unit apart. The answer depends on
+        ``memory_limit`` and on the device's free memory, as the fit does.
+
+    Examples
+    --------
+    >>> import gpurecon
+    >>> need = gpurecon.estimate_memory(4_000_000, (257, 257, 257), smoothing=1, dtype="float32")
+    >>> bool(need < 150 * 257**3)
+    True
+    """
+    options = with_defaults(None, None, shape, **options)
+    if isinstance(samples, numbers.Number):
+        count, holder = checks.integer("samples", samples, 0), CPU
+        extent = (
+            [(0, checks.integer("shape", n, 2) - 1) for n in np.atleast_1d(shape).tolist()]
+            if options["bounds"] is None
+            else None
+        )
+    else:
+        holder, _, (points,) = gather(None, points=samples)  # type: ignore[assignment]
+        with holder:
+            count, extent = len(points), extent_of(checked_points(holder, points))
+    pairs = check_bounds(extent if options["bounds"] is None else options["bounds"])
+    names = inspect.signature(Model.checked).parameters.keys() - {"ndim"}
+    model = Model.checked(
+        checks.integer("the number of axes", len(pairs), 1, 3),
+        **{name: options[name] for name in names},
+    )
+    grid = make_grid(pairs, shape, options["spacing"], options["boundary"], model.scale, count)
+    kind = result_dtype(np.dtype(dtype))
+    parts = 1 + (kind.kind == "c")
+    with choose_device(options["device"], holder) as device:
+        budget = memory.plan(
+            device,
+            job_of(
+                grid,
+                model,
+                count,
+                parts * checks.integer("channels", channels, 1),
+                kind.itemsize // parts,
+            ),
+        )
+    return budget.needed + budget.patches
 
 
 class Plan:
@@ -289,4 +373,4 @@ class Plan:
             for grid in grids:
                 coarse = Fitter(device, grid, model, fitter.points, fitter.weights)
                 fits.append(coarse.fit(checked, tick))
-        return [_delivered(content, home) for content in fits]
+        return [delivered(content, home) for content in fits]

@@ -18,17 +18,27 @@ class DataTerm:
         domain = samples.domain
         self._colours = Colours.of(domain.cells, (1, 1, BIN), reach, domain.periodic)
 
-    def _by_colour(self, kernel: str, repeats: int, channels: int, **arguments: Any) -> list[Launch]:
+    def _by_colour(
+        self, kernel: str, repeats: int, channels: int, **arguments: Any
+    ) -> list[Launch]:
         samples, colours = self.samples, self._colours
         return [
             self.device.bind(
-                kernel, colour.lines * repeats, colours.members_of(2, 0), colours.count[2],
-                N=self.degree, domain=samples.domain, grid=self.layout.with_channels(channels),
-                colours=colour, starts=samples.starts, count=samples.count,
-                positions=samples.positions, **arguments,
+                kernel,
+                colour.lines * repeats,
+                colours.members_of(2, 0),
+                colours.count[2],
+                N=self.degree,
+                domain=samples.domain,
+                grid=self.layout.with_channels(channels),
+                colours=colour,
+                starts=samples.starts,
+                count=samples.count,
+                positions=samples.positions,
+                **arguments,
             )
             for colour in colours.each()
-        ]  # fmt: skip
+        ]
 
     def assemble(self, dtype: Any) -> PackedStencil:
         grid, copies = self.layout, self.samples.copies(math.prod(self.layout.stencil_shape))
@@ -43,15 +53,20 @@ class DataTerm:
             a[..., HALO : HALO + self.degree] += a[..., end : end + self.degree]
         return PackedStencil(self.device, grid, a).fill_halo()
 
-    def spread(self, values: Array, y: Array) -> None:
+    def spread_into(self, values: Array, y: Array) -> None:
         """Set y to S'W times sorted values."""
         copies, channels = self.samples.copies(y.size), len(values)
         parts = self.device.xp.empty((copies, *y.shape)) if copies > 1 else y
         parts.fill(0)
         launches = self._by_colour(
-            "spread_values", copies, channels, weights=self.samples.weights, values=values,
-            copies=copies, y=parts,
-        )  # fmt: skip
+            "spread_values",
+            copies,
+            channels,
+            weights=self.samples.weights,
+            values=values,
+            copies=copies,
+            y=parts,
+        )
         self.device.program(launches)()
         if copies > 1:
             y[...] = parts.sum(axis=0)
@@ -59,7 +74,9 @@ class DataTerm:
     def add_product(self, x: Array, y: Array, factor: float) -> list[Launch]:
         """``y += factor * S'WS x`` with no stencil."""
         weights = self.samples.weights
-        return self._by_colour("data_product", 1, x.shape[2], weights=weights, x=x, factor=factor, y=y)
+        return self._by_colour(
+            "data_product", 1, x.shape[2], weights=weights, x=x, factor=factor, y=y
+        )
 
     def misfits(self, values: Array, x: Array) -> Array:
         """``values - S x``."""

@@ -22,16 +22,28 @@ def _real_columns(coefficients: Array, ndim: int) -> Array:
 
 
 def at_points(
-    device: Device, grid: Grid, pieces: Array, coefficients: Array, points: Array,
+    device: Device,
+    grid: Grid,
+    pieces: Array,
+    coefficients: Array,
+    points: Array,
     derivative: Sequence[int],
-) -> Array:  # fmt: skip
+) -> Array:
     columns = _real_columns(coefficients, grid.ndim)
     values = device.xp.empty((len(points), columns.shape[-1]), columns.dtype)
     device.run(
-        "evaluate_points", 1, len(points), N=len(pieces) - 1, domain=grid.domain,
-        pieces=device.asarray(_pieces_by_axis(grid, pieces, derivative)), powers=pieces.shape[1],
-        channels=columns.shape[-1], coefficients=columns, points=points, values=values,
-    )  # fmt: skip
+        "evaluate_points",
+        1,
+        len(points),
+        N=len(pieces) - 1,
+        domain=grid.domain,
+        pieces=device.asarray(_pieces_by_axis(grid, pieces, derivative)),
+        powers=pieces.shape[1],
+        channels=columns.shape[-1],
+        coefficients=columns,
+        points=points,
+        values=values,
+    )
     return values.view(coefficients.dtype).reshape(len(points), *coefficients.shape[grid.ndim :])
 
 
@@ -40,16 +52,26 @@ def node_taps(device: Device, cells: int, nodes: int, pieces: Array) -> Taps:
     index = device.xp.empty((len(pieces), nodes), np.int64)
     weight = device.xp.empty(index.shape)
     device.run(
-        "node_taps", *index.shape, cells=cells, nodes=nodes, pieces=device.asarray(pieces),
-        powers=pieces.shape[1], index=index, weight=weight,
-    )  # fmt: skip
+        "node_taps",
+        *index.shape,
+        cells=cells,
+        nodes=nodes,
+        pieces=device.asarray(pieces),
+        powers=pieces.shape[1],
+        index=index,
+        weight=weight,
+    )
     return Taps(device, index, weight)
 
 
 def on_grid(
-    device: Device, grid: Grid, pieces: Array, coefficients: Array, shape: Sequence[int],
+    device: Device,
+    grid: Grid,
+    pieces: Array,
+    coefficients: Array,
+    shape: Sequence[int],
     derivative: Sequence[int],
-) -> Array:  # fmt: skip
+) -> Array:
     values = _real_columns(coefficients, grid.ndim)
     if values.shape[-1] == 1:
         values = values.reshape(values.shape[:-1])

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backend import Array, Device, Tick, checks
+from ..multigrid._conjugate_gradients import Outcome
 from . import memory, tuning
 from .equations import Equations
 from .grid import Grid
@@ -34,7 +35,7 @@ class Fitter:
         self._unit = model.smoothing_unit(grid)
         self._kept: System | None = None
         model.require_nodes(grid)
-        memory.require(device, grid, model, len(points), 1)
+        self._channels = 1
 
     @functools.cached_property
     def _all_samples(self) -> Samples:
@@ -53,11 +54,21 @@ class Fitter:
     def samples(self, missing: Array) -> Samples:
         return self._all_samples if missing is None else self._sorted(missing)
 
+    def forget_samples(self) -> None:
+        vars(self).pop("_all_samples", None)
+
     def prepare(self) -> None:
         """Do now whatever does not depend on the values."""
+        self._require_memory(1, 8)
         samples, smoothing = self._all_samples, self.model.smoothing
         if not isinstance(smoothing, str):
             self._kept = self._system(samples, smoothing, self.model.tension or 0)
+
+    def _require_memory(self, channels: int, itemsize: int) -> None:
+        self._channels = channels
+        memory.require(
+            self.device, job_of(self.grid, self.model, len(self.points), channels, itemsize)
+        )
 
     def _require_plane(self, samples: Samples, tension: float | None) -> None:
         order, count = self.model.order, samples.count
@@ -70,7 +81,7 @@ class Fitter:
                     f"order {order} needs samples at {order} distinct positions, but the {count} "
                     f"usable sample(s) have {distinct}: add samples, or lower the order"
                 )
-        elif not samples.fix_a_plane:
+        elif not samples.spread.fixes_a_plane:
             raise UndeterminedSlope(
                 f"the {count} usable sample(s) lie {'on one line' if self.grid.ndim == 2 else 'in one plane'}"
                 ", which leaves the slope across it undetermined: add samples, or use tension > 0, "
@@ -80,7 +91,7 @@ class Fitter:
     def _equations(self, samples: Samples, reusable: bool = False) -> Assembled:
         if self.grid.ndim == 1:
             return Lines(samples, self.model)
-        return Equations(samples, self.model, reusable)
+        return Equations(samples, self.model, reusable, channels=self._channels)
 
     def _system(self, samples: Samples, smoothing: float, tension: float) -> System:
         self._require_plane(samples, tension)
@@ -121,8 +132,8 @@ class Fitter:
 
     def fit(self, values: Values, tick: Tick) -> Content:
         model, table, xp = self.model, values.table, self.device.xp
-        if table.shape[1] > 1 and self._kept is None:
-            memory.require(self.device, self.grid, model, len(table), table.shape[1])
+        if self._kept is None:
+            self._require_memory(table.shape[1], table.dtype.itemsize)
         shape = [n + len(model.pieces) - 1 for n in self.grid.cells]
         coefficients = xp.empty((*shape, table.shape[1]), table.dtype)
         choice, outcomes, levels = None, [], []
@@ -141,18 +152,54 @@ class Fitter:
                 outcomes.append(solution.outcome)
                 levels = system.describe()
         assert choice is not None
-        converged, history = max(outcomes, key=lambda o: (not o.converged, len(o.history)))
         count = samples.count if used is None else int(used.sum())
-        report = Report(
-            len(history), converged, count, len(table) - count, tuple(history), self.device.name,
-            tuple(levels), choice.bound,
-        )  # fmt: skip
-        if not converged:
-            checks.warn_not_converged(_complaint(report, model))
-        return Content(
-            self.grid, model.pieces, values.shaped(coefficients), choice.smoothing, choice.tension,
-            report,
-        )  # fmt: skip
+        return finished(
+            self.device,
+            self.grid,
+            model,
+            values.shaped(coefficients),
+            choice,
+            outcomes,
+            levels,
+            count,
+            len(table),
+        )
+
+
+def job_of(grid: Grid, model: Model, samples: int, channels: int, itemsize: int) -> memory.Job:
+    """For weights of about 1."""
+    smoothing = (
+        None if isinstance(model.smoothing, str) else model.smoothing / model.smoothing_unit(grid)
+    )
+    return memory.Job(grid, model, samples, channels, itemsize, smoothing)
+
+
+def finished(
+    device: Device,
+    grid: Grid,
+    model: Model,
+    coefficients: Array,
+    choice: tuning.Choice,
+    outcomes: list[Outcome],
+    levels: list[str],
+    used: int,
+    offered: int,
+) -> Content:
+    """The result with its report, after a warning if any channel fell short."""
+    converged, history = max(outcomes, key=lambda o: (not o.converged, len(o.history)))
+    report = Report(
+        len(history),
+        converged,
+        used,
+        offered - used,
+        tuple(history),
+        device.name,
+        tuple(levels),
+        choice.bound,
+    )
+    if not converged:
+        checks.warn_not_converged(_complaint(report, model))
+    return Content(grid, model.pieces, coefficients, choice.smoothing, choice.tension, report)
 
 
 def _complaint(report: Report, model: Model) -> str:

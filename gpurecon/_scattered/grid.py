@@ -63,12 +63,16 @@ class Grid:
         """With steps that many times longer; a free upper bound moves up to a whole step."""
         for axis, (cells, rule) in enumerate(zip(self.cells, self.boundary, strict=True)):
             if rule != "free" and cells % factor:
-                raise ValueError(f"the {cells} cells of {rule} axis {axis} do not divide by {factor}")
+                raise ValueError(
+                    f"the {cells} cells of {rule} axis {axis} do not divide by {factor}"
+                )
         spacing = [factor * step for step in self.steps]
         return make_grid(np.array(self.bounds), None, spacing, self.boundary, (), 0)
 
     def axes(self, degree: int) -> tuple[Axis, ...]:
-        return tuple(Axis(n, degree, rule) for n, rule in zip(self.cells, self.boundary, strict=True))
+        return tuple(
+            Axis(n, degree, rule) for n, rule in zip(self.cells, self.boundary, strict=True)
+        )
 
 
 def check_bounds(bounds: Any, ndim: int | None = None) -> Array:
@@ -101,7 +105,10 @@ def make_grid(
 ) -> Grid:
     """Settle the grid from checked bounds and the caller's other arguments."""
     ndim = len(bounds)
-    rules = [checks.choice("boundary", b, BOUNDARIES) for b in checks.per_axis("boundary", boundary, ndim)]
+    rules = [
+        checks.choice("boundary", b, BOUNDARIES)
+        for b in checks.per_axis("boundary", boundary, ndim)
+    ]
     pairs = [(float(low), float(high)) for low, high in bounds]
     if not all(math.isfinite(high - low) for low, high in pairs):
         raise ValueError("bounds are too far apart for double precision")
@@ -120,7 +127,9 @@ def make_grid(
     else:
         lengths = [(high - low) / unit for (low, high), unit in zip(pairs, scale, strict=True)]
         cells = _square_cells(lengths, samples)
-        cells = [max(n, 6) if rule == "periodic" else n for n, rule in zip(cells, rules, strict=True)]
+        cells = [
+            max(n, 6) if rule == "periodic" else n for n, rule in zip(cells, rules, strict=True)
+        ]
     return Grid(tuple(pairs), tuple(cells), tuple(rules))
 
 

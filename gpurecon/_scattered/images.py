@@ -80,12 +80,25 @@ def inpaint(
         rules = [checks.per_axis("boundary", boundary, ndim)[k] for k in long]
         cells = [n - (rule != "periodic") for n, rule in zip(shape, rules, strict=True)]
         known = xp.nonzero(~missing.all(axis=1))[0]
-        points = xp.stack([known // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape)], axis=1)
+        points = xp.stack(
+            [known // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape)], axis=1
+        )
         nodes = _pixel_fit(
-            points, table[known], [(0, n) for n in cells], smoothing, tension=tension, degree=degree,
-            order=order, boundary=rules, tol=tol, max_iter=max_iter, progress=progress,
-            scale=None if scale is None else [checks.per_axis("scale", scale, ndim)[k] for k in long],
-        )  # fmt: skip
+            points,
+            table[known],
+            [(0, n) for n in cells],
+            smoothing,
+            tension=tension,
+            degree=degree,
+            order=order,
+            boundary=rules,
+            tol=tol,
+            max_iter=max_iter,
+            progress=progress,
+            scale=None
+            if scale is None
+            else [checks.per_axis("scale", scale, ndim)[k] for k in long],
+        )
         filled = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)
         if smoothing is None:
             filled = xp.where(missing, filled, table)
@@ -100,9 +113,15 @@ def _floating(array: Array) -> Array:
 def _expanded(mask: Array, shape: tuple[int, ...], channel_axis: int | None) -> Array:
     """The mask as booleans that broadcast against the image."""
     if mask.shape != shape:
-        axis = len(shape) if channel_axis is None else checks.axis_index("channel_axis", channel_axis, len(shape))
+        axis = (
+            len(shape)
+            if channel_axis is None
+            else checks.axis_index("channel_axis", channel_axis, len(shape))
+        )
         if mask.shape != shape[:axis] + shape[axis + 1 :]:
-            raise ValueError(f"mask has shape {mask.shape}, which does not match the image's {shape}")
+            raise ValueError(
+                f"mask has shape {mask.shape}, which does not match the image's {shape}"
+            )
         mask = mask.reshape((*shape[:axis], 1, *shape[axis + 1 :]))
     return mask != 0
 
@@ -115,7 +134,9 @@ def _pixel_fit(
         unit = np.prod(options.get("scale") or 1.0) ** (-1 / len(bounds))
         order = options["order"] or min(checks.integer("degree", options["degree"], 1), 2)
         smoothing = _LIGHT_SMOOTHING[len(bounds)] * unit ** (2 * order - len(bounds))
-    call = functools.partial(reconstruct, points, values, spacing=1, bounds=bounds, smoothing=smoothing)
+    call = functools.partial(
+        reconstruct, points, values, spacing=1, bounds=bounds, smoothing=smoothing
+    )
     try:
         return call(**options)
     except UndeterminedSlope:
@@ -184,19 +205,23 @@ def warp(
             maps = gather(target.name, coordinates=coordinates)[2]
         sizes = picture.shape if shape is None else checks.per_axis("shape", shape, ndim)
         sizes = [checks.integer("shape", n, 1) for n in sizes]
-        if not isinstance(fill, numbers.Number) or (complex(fill).imag and array.dtype.kind != "c"):  # type: ignore[call-overload]
+        if not isinstance(fill, numbers.Number) or (complex(fill).imag and array.dtype.kind != "c"):
             raise TypeError(f"fill must be a number that the result can hold, not {fill!r}")
         _check_maps(maps, picture.shape)
         needed = math.prod(sizes) * (picture.table[0].nbytes + 1)
         checks.require_memory(target, needed, "the output", "use a smaller shape")
-        options = {"tension": tension, "degree": degree, "order": order, "tol": tol}
+        options: dict[str, Any] = {"tension": tension, "degree": degree, "order": order, "tol": tol}
         options |= {"max_iter": max_iter, "progress": progress}
         result = target.xp.full((*sizes, picture.pixels.shape[-1]), fill, picture.pixels.dtype)
         method = _warp_separably if all(m.ndim == 1 for m in maps) else _warp_scattered
         method(target, picture, maps, result, smoothing, options)
         result = home.deliver(picture.arranged(target, result))
     # The output's coordinates are its pixel indices.
-    indices = {k: lambda _, k=k: np.arange(result.shape[k]) for k in range(array.ndim) if k != picture.channel_axis}
+    indices = {
+        k: lambda _, k=k: np.arange(result.shape[k])
+        for k in range(array.ndim)
+        if k != picture.channel_axis
+    }
     return labels.like(image, result, indices)
 
 
@@ -211,8 +236,10 @@ def _check_maps(maps: list[Array], shape: tuple[int, ...]) -> None:
     separable = all(positions.ndim == 1 for positions in maps)
     for axis, positions in enumerate(maps):
         name, wanted = f"coordinates[{axis}]", shape[axis : axis + 1] if separable else shape
-        broadcasts = positions.ndim == len(wanted) and not separable and all(
-            n in (1, m) for n, m in zip(positions.shape, wanted, strict=True)
+        broadcasts = (
+            positions.ndim == len(wanted)
+            and not separable
+            and all(n in (1, m) for n, m in zip(positions.shape, wanted, strict=True))
         )
         if positions.shape != wanted and not broadcasts:
             raise ValueError(f"{name} must have shape {wanted}, not {positions.shape}")
@@ -222,8 +249,10 @@ def _check_maps(maps: list[Array], shape: tuple[int, ...]) -> None:
 
 def _fit_window(positions: Array, size: int) -> tuple[int, int]:
     """The nodes on one axis that the map reaches, with room for the samples just beyond the edge."""
-    step = max(float(abs(moved[1:] - moved[:-1]).max()) for moved in
-               (positions.swapaxes(0, k) for k in range(positions.ndim)))  # fmt: skip
+    step = max(
+        float(abs(moved[1:] - moved[:-1]).max())
+        for moved in (positions.swapaxes(0, k) for k in range(positions.ndim))
+    )
     margin = min(math.ceil(2 * step) + 2, size + 2)
     low = max(math.floor(float(positions.min())), -margin)
     return low, max(min(math.ceil(float(positions.max())), size - 1 + margin), low + 1)
@@ -236,18 +265,28 @@ def _overlap(window: tuple[int, int], size: int) -> tuple[slice, slice]:
 
 
 def _warp_scattered(
-    device: Device, picture: Image, maps: list[Array], result: Array, smoothing: Any,
+    device: Device,
+    picture: Image,
+    maps: list[Array],
+    result: Array,
+    smoothing: Any,
     options: dict[str, Any],
-) -> None:  # fmt: skip
+) -> None:
     xp, shape, sizes = device.xp, picture.shape, result.shape[:-1]
     points = xp.empty((*shape, len(shape)))
     for axis, positions in enumerate(maps):
         points[..., axis] = positions
     covered = xp.zeros(sizes, bool)
     device.run(
-        "mark_mapped_nodes", math.prod(n - 1 for n in shape[:-1]), shape[-1] - 1, D=len(shape),
-        source=Nodes.of(shape), target=Nodes.of(sizes), points=points, covered=covered,
-    )  # fmt: skip
+        "mark_mapped_nodes",
+        math.prod(n - 1 for n in shape[:-1]),
+        shape[-1] - 1,
+        D=len(shape),
+        source=Nodes.of(shape),
+        target=Nodes.of(sizes),
+        points=points,
+        covered=covered,
+    )
     if not bool(covered.any()):
         return
     windows = [_fit_window(points[..., axis], size) for axis, size in enumerate(sizes)]
@@ -257,9 +296,13 @@ def _warp_scattered(
 
 
 def _warp_separably(
-    device: Device, picture: Image, maps: list[Array], result: Array, smoothing: Any,
+    device: Device,
+    picture: Image,
+    maps: list[Array],
+    result: Array,
+    smoothing: Any,
     options: dict[str, Any],
-) -> None:  # fmt: skip
+) -> None:
     if options["tension"]:
         raise ValueError("a separable warp takes no tension: pass coordinates of the image's shape")
     pixels, output = picture.pixels, []
@@ -271,10 +314,14 @@ def _warp_separably(
             return
         low, high = _fit_window(positions, size)
         pixels = resample(
-            pixels, positions, high - low + 1, axis=axis, bounds=(low, high),
+            pixels,
+            positions,
+            high - low + 1,
+            axis=axis,
+            bounds=(low, high),
             smoothing=_LIGHT_SMOOTHING[1] if smoothing is None else smoothing,
             **{name: options[name] for name in ("degree", "order", "progress")},
-        )  # fmt: skip
+        )
         pixels = pixels[(slice(None),) * axis + (slice(first - low, end - low),)]
         output.append(slice(first, end))
     result[tuple(output)] = pixels

@@ -27,7 +27,9 @@ def checked_weights(device: Device, weights: Array, count: int) -> Array:
         return None
     checks.require_real("weights", weights)
     if weights.shape != (count,):
-        raise ValueError(f"weights must have shape ({count},), like the points, not {weights.shape}")
+        raise ValueError(
+            f"weights must have shape ({count},), like the points, not {weights.shape}"
+        )
     checks.require_finite("weights", weights)
     checks.reject("weights", weights < 0, "negative")
     return device.asarray(weights, np.float64)
@@ -60,7 +62,11 @@ class Values(NamedTuple):
             raise ValueError(f"values has no channels: its shape is {values.shape}")
         table, has_gaps = checks.floating(device, "values", values)
         table, dtype = table.reshape(count, math.prod(values.shape[1:])), table.dtype
-        groups = _groups(device, device.xp.isnan(table)) if has_gaps else [Group(np.arange(table.shape[1]), None)]
+        groups = (
+            _groups(device, device.xp.isnan(table))
+            if has_gaps
+            else [Group(np.arange(table.shape[1]), None)]
+        )
         if dtype.kind == "c":
             table = table.view(np.finfo(dtype).dtype)
             groups = [Group((2 * c[:, None] + (0, 1)).ravel(), missing) for c, missing in groups]

@@ -31,47 +31,80 @@ class Chain(NamedTuple):
 
 
 class Lines:
-    """What the samples' positions and weights fix. On a 2-D grid, each row of cells is a line."""
+    """What the samples' positions and weights fix. On a 2-D grid, each row of cells is a line.
 
-    def __init__(self, samples: Samples, model: Model) -> None:
+    With ``summed``, the samples are a `Summed`, which holds the cells' Gram matrices already.
+    """
+
+    def __init__(self, samples: Samples, model: Model, summed: bool = False) -> None:
         self.samples, self.device, self.model = samples, samples.device, model
         device, grid, taps = samples.device, samples.grid, len(model.pieces)
         cells, rule = grid.cells[-1], grid.boundary[-1]
         size, ring = Axis(cells, taps - 1, rule).size, rule == "periodic"
-        self.chain = Chain(cells, taps, size, ring, rule == "mirror", 2 * taps - 1 if ring else taps)
+        self.chain = Chain(
+            cells, taps, size, ring, rule == "mirror", 2 * taps - 1 if ring else taps
+        )
         self.count = samples.domain.cells[1]
-        self._pieces = device.asarray(np.pad(model.pieces, [(0, 0), (0, MOST_TAPS - model.pieces.shape[1])]))
-        self.grams = self._per_cell("cell_grams", (self.count, cells, taps * (taps + 1) // 2))
-        self.distinct = distinct_positions(samples, model.order)
+        self._pieces = device.asarray(
+            np.pad(model.pieces, [(0, 0), (0, MOST_TAPS - model.pieces.shape[1])])
+        )
+        self.summed = summed
+        if summed:
+            self.grams, self.distinct = samples.matrix, samples.distinct  # type: ignore[attr-defined]
+        else:
+            self.grams = self._per_cell("cell_grams", (self.count, cells, taps * (taps + 1) // 2))
+            self.distinct = distinct_positions(samples, model.order)
 
     def over_samples(self, kernel: str, rows: int, **arguments: Any) -> None:
         samples = self.samples
         self.device.run(
-            kernel, rows, samples.domain.bins, N=self.chain.taps - 1, domain=samples.domain,
-            pieces=self._pieces, starts=samples.starts, positions=samples.positions[-1], **arguments,
-        )  # fmt: skip
+            kernel,
+            rows,
+            samples.domain.bins,
+            N=self.chain.taps - 1,
+            domain=samples.domain,
+            pieces=self._pieces,
+            starts=samples.starts,
+            positions=samples.positions[-1],
+            **arguments,
+        )
 
     def _per_cell(self, kernel: str, shape: tuple[int, ...], **arguments: Any) -> Array:
         copies = self.samples.copies(math.prod(shape))
         parts = self.device.xp.zeros((copies, *shape))
         self.over_samples(
-            kernel, math.prod(parts.shape[:-2]), copies=copies, weights=self.samples.weights,
-            sums=parts, **arguments,
-        )  # fmt: skip
+            kernel,
+            math.prod(parts.shape[:-2]),
+            copies=copies,
+            weights=self.samples.weights,
+            sums=parts,
+            **arguments,
+        )
         return parts.sum(axis=0) if copies > 1 else parts[0]
 
     def spread(self, values: Array) -> Array:
         """S'W times sorted values, as (lines, places, channels)."""
+        if self.summed:
+            return self.device.asarray(values.T)[None]
         chain, channels = self.chain, len(values)
         sums = self._per_cell(
-            "cell_sums", (channels, self.count, chain.cells, chain.taps), channels=channels,
-            count=self.samples.count, values=values,
-        )  # fmt: skip
+            "cell_sums",
+            (channels, self.count, chain.cells, chain.taps),
+            channels=channels,
+            count=self.samples.count,
+            values=values,
+        )
         b = self.device.xp.empty((self.count, chain.size, channels))
         self.device.run(
-            "fold_sums", channels * self.count, chain.size, chain=chain, lines=self.count,
-            channels=channels, sums=sums, b=b,
-        )  # fmt: skip
+            "fold_sums",
+            channels * self.count,
+            chain.size,
+            chain=chain,
+            lines=self.count,
+            channels=channels,
+            sums=sums,
+            b=b,
+        )
         return b
 
     def system(self, smoothing: float, tension: float) -> "LineSystem":
@@ -82,9 +115,16 @@ def distinct_positions(samples: Samples, most: int) -> Array:
     """On each line, up to ``most``."""
     distinct = samples.device.xp.empty(samples.domain.cells[1], np.int64)
     samples.device.run(
-        "count_positions", 1, len(distinct), domain=samples.domain, starts=samples.starts,
-        positions=samples.positions[-1], weights=samples.weights, most=most, distinct=distinct,
-    )  # fmt: skip
+        "count_positions",
+        1,
+        len(distinct),
+        domain=samples.domain,
+        starts=samples.starts,
+        positions=samples.positions[-1],
+        weights=samples.weights,
+        most=most,
+        distinct=distinct,
+    )
     return distinct
 
 
@@ -100,7 +140,9 @@ def _penalty_rows(model: Model, chain: Chain, smoothing: float, tension: float) 
             powers = np.vander((nodes + 1) / 2, model.pieces.shape[1], increasing=True)
             root = np.sqrt(share * weights / 2)[:, None]
             rows += list(root * powers @ differentiate(model.pieces, derivative).T) if share else []
-        triangle = np.linalg.qr(np.array(rows), mode="r") if len(rows) > chain.taps else np.array(rows)
+        triangle = (
+            np.linalg.qr(np.array(rows), mode="r") if len(rows) > chain.taps else np.array(rows)
+        )
         table[distinct, : len(triangle), : chain.taps] = triangle
         table[distinct, : len(triangle), MOST_TAPS] = smoothing
     return table
@@ -112,16 +154,20 @@ class LineSystem:
     def __init__(self, lines: Lines, smoothing: float, tension: float) -> None:
         self._lines, self.samples, self.device = lines, lines.samples, lines.device
         device, chain, xp, model = lines.device, lines.chain, lines.device.xp, lines.model
-        self._detrended = lines.count == 1 and self.samples.grid.ndim == 1 and reproduces_lines(model.pieces)
+        self._detrended = (
+            lines.count == 1 and self.samples.grid.ndim == 1 and reproduces_lines(model.pieces)
+        )
         # Beyond these limits the fit no longer changes, in so far as double precision can tell.
         density = max(1.0, self.samples.count / (lines.count * chain.cells))
         most = density * min(1e16 * float(chain.cells) ** (2 * model.order), 1e26)
         self._excess = max(0.0, 1 - smoothing / (1e-10 * density))
         smoothing = min(max(smoothing, 1e-10 * density), most)
         terms = {
-            "chain": chain, "grams": lines.grams, "distinct": lines.distinct,
+            "chain": chain,
+            "grams": lines.grams,
+            "distinct": lines.distinct,
             "rows": device.asarray(_penalty_rows(model, chain, smoothing, tension)),
-        }  # fmt: skip
+        }
         # Cutting a line triples the work, which pays only on a device with many threads to fill.
         pieces = min(device.rows_at_once // (32 * lines.count) * 32, math.isqrt(chain.size // 2))
         span = max(-(-chain.size // max(pieces, 1)), chain.width)
@@ -132,28 +178,47 @@ class LineSystem:
             shared = chain.width - 1
             links = xp.empty((lines.count, pieces, 2 * shared, 2 * shared))
             starts, self._ends = (xp.empty((lines.count, pieces, shared, shared)) for _ in range(2))
-            device.run("reduce_line_pieces", lines.count, pieces, links=links, **terms, **self._cuts)
             device.run(
-                "chain_line_pieces", 1, lines.count, chain=chain, pieces=pieces, links=links,
-                starts=starts, ends=self._ends,
-            )  # fmt: skip
+                "reduce_line_pieces", lines.count, pieces, links=links, **terms, **self._cuts
+            )
+            device.run(
+                "chain_line_pieces",
+                1,
+                lines.count,
+                chain=chain,
+                pieces=pieces,
+                links=links,
+                starts=starts,
+                ends=self._ends,
+            )
         self._factor = xp.empty((lines.count, chain.width, chain.size))
         unrolled = chain.taps in (2, 4) and not (chain.periodic or chain.mirror)
         device.run(
-            "factor_line_pieces", lines.count, pieces, Taps=chain.taps * unrolled, starts=starts,
-            factor=self._factor, **terms, **self._cuts,
-        )  # fmt: skip
+            "factor_line_pieces",
+            lines.count,
+            pieces,
+            Taps=chain.taps * unrolled,
+            starts=starts,
+            factor=self._factor,
+            **terms,
+            **self._cuts,
+        )
 
     def solve(
-        self, values: Array, tol: float = 0, max_iter: int = 0, start: Solution | None = None,
+        self,
+        values: Array,
+        tol: float = 0,
+        max_iter: int = 0,
+        start: Solution | None = None,
         tick: Tick = ignore,
-    ) -> Solution:  # fmt: skip
+    ) -> Solution:
         if self._detrended:
             data = self.samples.detrend(values, self._lines.model.order > 1)
         else:
             data = self.samples.scaled(values)
         solution = Solution(data, self._coefficients(data.rest), Outcome(True, []))
-        if self._excess:  # take back the bias of the smoothing that was added for stability
+        # Take back the bias of any smoothing that was added for stability.
+        if self._excess and not self._lines.summed:
             solution.x[...] += self._excess * self._coefficients(self.misfits(solution))
         tick(0.0)
         return solution
@@ -164,35 +229,55 @@ class LineSystem:
         x, faults = _partitioned.solve(factor, lines.spread(values))
         if bool(faults.any()):
             raise np.linalg.LinAlgError("the samples and the penalty leave this basis undetermined")
+        self.ordered = x if lines.summed else None
         coefficients = device.xp.empty((lines.count, chain.cells + chain.taps - 1, len(values)))
         device.run(
-            "unfold_chain", lines.count, coefficients[0].size, chain=chain, channels=len(values), x=x,
+            "unfold_chain",
+            lines.count,
+            coefficients[0].size,
+            chain=chain,
+            channels=len(values),
+            x=x,
             coefficients=coefficients,
-        )  # fmt: skip
+        )
         return coefficients
 
     def misfits(self, solution: Solution) -> Array:
         values, copies = solution.data.rest, self.samples.copies(1)
         misfit = self.device.xp.empty_like(values)
         self._lines.over_samples(
-            "line_misfits", copies * self._lines.count, copies=copies, channels=len(values),
-            count=self.samples.count, values=values, coefficients=solution.x, misfit=misfit,
-        )  # fmt: skip
+            "line_misfits",
+            copies * self._lines.count,
+            copies=copies,
+            channels=len(values),
+            count=self.samples.count,
+            values=values,
+            coefficients=solution.x,
+            misfit=misfit,
+        )
         return misfit
 
     def degrees_of_freedom(self) -> float:
         """The exact trace of the hat matrix, summed over the lines."""
         traces = self.device.xp.empty((self._lines.count, self._cuts["pieces"]))
         self.device.run(
-            "trace_line_pieces", *traces.shape, chain=self._lines.chain, grams=self._lines.grams,
-            factor=self._factor, ends=self._ends, traces=traces, **self._cuts,
-        )  # fmt: skip
+            "trace_line_pieces",
+            *traces.shape,
+            chain=self._lines.chain,
+            grams=self._lines.grams,
+            factor=self._factor,
+            ends=self._ends,
+            traces=traces,
+            **self._cuts,
+        )
         return float(traces.sum())
 
     def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
         """Write the channels of the one line into those columns of an array of coefficients."""
         device, (_, plane, scale) = self.device, solution.data
-        centres = device.xp.arange(len(coefficients), dtype=float) - (self._lines.chain.taps - 2) / 2
+        centres = (
+            device.xp.arange(len(coefficients), dtype=float) - (self._lines.chain.taps - 2) / 2
+        )
         trend = device.asarray(plane[:, 0]) + centres[:, None] * device.asarray(plane[:, 3])
         coefficients[:, columns] = (solution.x[0] + trend) * device.asarray(scale)
 

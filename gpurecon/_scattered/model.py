@@ -22,14 +22,28 @@ class Model:
     tol: float
     max_iter: int
     pieces: Array
+    memory_limit: float | None
 
     @classmethod
     def checked(
-        cls, ndim: int, *, smoothing: Any, tension: Any, degree: Any, order: Any, basis: Any = None,
-        scale: Any = None, loss: Any = "squared", tol: Any = 1e-4, max_iter: Any = None,
-    ) -> Self:  # fmt: skip
+        cls,
+        ndim: int,
+        *,
+        smoothing: Any,
+        tension: Any,
+        degree: Any,
+        order: Any,
+        basis: Any = None,
+        scale: Any = None,
+        loss: Any = "squared",
+        tol: Any = 1e-4,
+        max_iter: Any = None,
+        memory_limit: Any = None,
+    ) -> Self:
         if basis is None:
-            pieces = bspline_pieces(checks.integer(f"degree in {ndim}-D", degree, 1, 5 if ndim == 1 else 3))
+            pieces = bspline_pieces(
+                checks.integer(f"degree in {ndim}-D", degree, 1, 5 if ndim == 1 else 3)
+            )
         elif ndim == 1:
             pieces = checked_basis(basis)
         else:
@@ -62,6 +76,7 @@ class Model:
             checks.positive("tol", tol),
             500 if max_iter is None else checks.integer("max_iter", max_iter, 1),
             pieces,
+            None if memory_limit is None else checks.positive("memory_limit", memory_limit),
         )
 
     def require_nodes(self, grid: Grid) -> None:

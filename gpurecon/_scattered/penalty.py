@@ -27,7 +27,9 @@ def term_weights(steps: Sequence[float], order: int, tension: float) -> Array:
     for orders in itertools.product(range(3), repeat=len(steps)):
         ways = math.factorial(sum(orders)) / math.prod(map(math.factorial, orders))
         place = (0,) * (3 - len(steps)) + orders
-        weights[place] = share.get(sum(orders), 0) * ways * np.prod(relative ** (-2.0 * np.array(orders)))
+        weights[place] = (
+            share.get(sum(orders), 0) * ways * np.prod(relative ** (-2.0 * np.array(orders)))
+        )
     return weights
 
 
@@ -92,9 +94,14 @@ class Penalty(NamedTuple):
         device, grid, _ = data
         a = data if overwrite and dtype == data.dtype else PackedStencil.zeros(device, grid, dtype)
         device.run(
-            "add_penalty", grid.lines * grid.blocks, grid.columns, grid=grid, data=data.entries,
-            a=a.entries, **self._arguments(float),
-        )  # fmt: skip
+            "add_penalty",
+            grid.lines * grid.blocks,
+            grid.columns,
+            grid=grid,
+            data=data.entries,
+            a=a.entries,
+            **self._arguments(float),
+        )
         return a.fill_halo()
 
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
@@ -106,9 +113,19 @@ class Penalty(NamedTuple):
         shared = self._arguments(x.dtype)
         return [
             device.bind(
-                "penalty_product", min(slab, grid.rows - first), grid.columns, 2, R=grid.radius[2],
-                grid=grid, first_row=first, scratch=scratch, x=x, factor=factor, base=base, y=y,
+                "penalty_product",
+                min(slab, grid.rows - first),
+                grid.columns,
+                2,
+                R=grid.radius[2],
+                grid=grid,
+                first_row=first,
+                scratch=scratch,
+                x=x,
+                factor=factor,
+                base=base,
+                y=y,
                 **shared,
             )
             for first in range(0, grid.rows, slab)
-        ]  # fmt: skip
+        ]

@@ -5,17 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import (
-    Array,
-    Device,
-    Progress,
-    Tick,
-    checks,
-    gather,
-    labels,
-    result_dtype,
-    ticker,
-)
+from .._backend import Array, Device, Progress, Tick, checks, gather, labels, result_dtype, ticker
 from . import evaluation, tuning
 from .grid import Grid, check_bounds, extent_of, make_grid
 from .lines import Lines
@@ -86,8 +76,10 @@ def resample(
         if not shape:
             raise ValueError("values must have at least one axis")
         axis, size = checks.axis_index("axis", axis, len(shape)), checks.integer("size", size, 2)
-        places, factors = (_per_line(target, name, array, shape, axis) for name, array in
-                           zip(("positions", "weights"), arrays[1:], strict=True))  # fmt: skip
+        places, factors = (
+            _per_line(target, name, array, shape, axis)
+            for name, array in zip(("positions", "weights"), arrays[1:], strict=True)
+        )
         if shape[axis] == 0:
             raise ValueError(f"values is empty along axis {axis}: there is nothing to fit")
         model = Model.checked(
@@ -104,7 +96,9 @@ def resample(
         else:
             nodes, pairs = xp.empty((0, size), dtype), np.array([[0.0, 1.0]])
         result = home.deliver(target.asarray(xp.moveaxis(nodes.reshape(*others, size), -1, axis)))
-    return labels.like(values, result, {axis: lambda _: np.linspace(*pairs[0], size)})
+    return labels.like(
+        values, result, {axis: lambda _: np.linspace(pairs[0, 0], pairs[0, 1], size)}
+    )
 
 
 def _per_line(device: Device, name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:
@@ -122,30 +116,46 @@ def _per_line(device: Device, name: str, array: Array, shape: tuple[int, ...], a
 
 
 def _fit_lines(
-    device: Device, grid: Grid, model: Model, lines: Array, positions: Array, weights: Array,
+    device: Device,
+    grid: Grid,
+    model: Model,
+    lines: Array,
+    positions: Array,
+    weights: Array,
     tick: Tick,
-) -> Array:  # fmt: skip
+) -> Array:
     xp, (count, length), size = device.xp, lines.shape, grid.shape[0]
     missing, real = xp.isnan(lines), np.finfo(lines.dtype).dtype
     parts = lines.dtype.itemsize // real.itemsize
-    alike = len(positions) == 1 and (weights is None or len(weights) == 1) and not bool(missing.any())
+    alike = (
+        len(positions) == 1 and (weights is None or len(weights) == 1) and not bool(missing.any())
+    )
     job, remedy = f"resampling {count:,} lines to {size:,} nodes", "pass fewer lines at once"
     each = (40 * length + 90 * size) * parts + (0 if alike else 70 * length + 200 * size)
     checks.require_memory(device, count * each, job, remedy)
     if alike:  # one factorisation, with the lines as its right-hand sides
-        samples = Samples(device, grid, positions.reshape(-1, 1), None if weights is None else weights[0])
+        samples = Samples(
+            device, grid, positions.reshape(-1, 1), None if weights is None else weights[0]
+        )
         table = device.asarray(lines.T).view(real)
     else:
         points = xp.empty((count, length, 2))
         points[..., 0], points[..., 1] = xp.arange(count, dtype=float)[:, None] + 0.5, positions
-        stack = Grid(((0.0, float(count)), *grid.bounds), (count, *grid.cells), ("free", *grid.boundary))
+        stack = Grid(
+            ((0.0, float(count)), *grid.bounds), (count, *grid.cells), ("free", *grid.boundary)
+        )
         if weights is not None:
             weights = device.asarray(xp.broadcast_to(weights, lines.shape)).ravel()
         samples = Samples(device, stack, points.reshape(-1, 2), weights, missing.ravel())
         table = lines.reshape(-1, 1).view(real)
     if samples.count == 0:
-        raise ValueError(f"no usable samples: all are NaN, of weight 0 or outside the bounds {grid.bounds[0]}")
-    rows, equations = samples.sort(table, xp.arange(table.shape[1], dtype=np.int64)), Lines(samples, model)
+        raise ValueError(
+            f"no usable samples: all are NaN, of weight 0 or outside the bounds {grid.bounds[0]}"
+        )
+    rows, equations = (
+        samples.sort(table, xp.arange(table.shape[1], dtype=np.int64)),
+        Lines(samples, model),
+    )
     if isinstance(model.smoothing, str):
         smoothing = tuning.choose_on_lines(equations, rows, tick).smoothing
     else:
@@ -153,7 +163,9 @@ def _fit_lines(
     solution = equations.system(smoothing, 0).solve(rows, tick=tick)
     _, plane, scale = solution.data
     nodes = evaluation.node_taps(device, size - 1, size, model.pieces).apply(solution.x, 1)
-    nodes += device.asarray(plane[:, 0]) + xp.arange(size, dtype=float)[:, None] * device.asarray(plane[:, 3])
+    nodes += device.asarray(plane[:, 0]) + xp.arange(size, dtype=float)[:, None] * device.asarray(
+        plane[:, 3]
+    )
     nodes *= device.asarray(scale)
     nodes[equations.distinct == 0] = np.nan
     nodes = nodes.astype(real, copy=False).view(lines.dtype)

@@ -12,9 +12,13 @@ _MOST_ROUNDS = 60
 
 
 def huber_fit(
-    samples: Samples, system: System, build: Callable[[Samples], System], values: Array,
-    model: Model, tick: Tick,
-) -> tuple[System, Solution, Array]:  # fmt: skip
+    samples: Samples,
+    system: System,
+    build: Callable[[Samples], System],
+    values: Array,
+    model: Model,
+    tick: Tick,
+) -> tuple[System, Solution, Array]:
     """Fit one channel, starting from the least-squares ``system``. Also returns the weight factors."""
     xp = samples.device.xp
     solution, previous, factors = None, None, None

@@ -17,20 +17,30 @@ _FEWEST_BLOCKS = 300
 _GROUPS = 20
 
 
-def _uniform(samples: Samples, keys: Array, rows: int) -> Array:
+def _uniform(samples: Samples, keys: Array, rows: int, seed: int = 0) -> Array:
     numbers = samples.device.xp.empty((rows, samples.count))
     samples.device.run(
-        "hash_uniform", *numbers.shape, keys=keys, count=samples.count, seed=0, uniform=numbers
+        "hash_uniform", *numbers.shape, keys=keys, count=samples.count, seed=seed, uniform=numbers
     )
     return numbers
+
+
+def random_signs(samples: Samples, rows: int, seed: int = 0) -> Array:
+    return samples.device.xp.where(_uniform(samples, samples.order, rows, seed) < 0.5, -1.0, 1.0)
 
 
 def _block_numbers(samples: Samples, side: int) -> Array:
     blocks = samples.device.xp.empty(samples.count, np.int64)
     samples.device.run(
-        "block_numbers", 1, samples.count, domain=samples.domain, count=samples.count,
-        positions=samples.positions, side=side, blocks=blocks,
-    )  # fmt: skip
+        "block_numbers",
+        1,
+        samples.count,
+        domain=samples.domain,
+        count=samples.count,
+        positions=samples.positions,
+        side=side,
+        blocks=blocks,
+    )
     return blocks
 
 
@@ -111,7 +121,8 @@ class HeldOutBlocks:
         xp = samples.device.xp
         draw = _uniform(samples, _block_numbers(samples, side), 1)[0] * (_GROUPS / 0.2)
         held = (draw < _GROUPS).astype(float)
-        self._held, self._robust = samples.reweighted(held).weights, robust
+        self._held: Array = samples.reweighted(held).weights
+        self._robust = robust
         self._members = xp.nonzero(held)[0]
         self._groups = draw[self._members].astype(np.int64)
         self._solver = _WarmSolver(build(samples.reweighted(1 - held)), values, tick)
@@ -135,7 +146,7 @@ class StochasticGcv:
     def __init__(self, samples: Samples, build: Build, values: Array, tick: Tick) -> None:
         xp = samples.device.xp
         probes = min(max(1, 2000 // samples.count), 4)
-        signs = xp.where(_uniform(samples, samples.order, probes) < 0.5, -1.0, 1.0)
+        signs = random_signs(samples, probes)
         root = 1.0 if samples.weights is None else xp.sqrt(samples.weights)
         self._solver = _WarmSolver(build(samples), xp.concatenate([values, signs / root]), tick)
         self._signs, self._channels = signs * root, len(values)

@@ -7,18 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import (
-    CPU,
-    HOST,
-    Array,
-    Device,
-    Home,
-    adopt,
-    checks,
-    choose_device,
-    device_of,
-    move,
-)
+from .._backend import CPU, HOST, Array, Device, Home, adopt, checks, choose_device, device_of, move
 from .._splines.pieces import is_bspline
 from . import evaluation, storage
 from .inputs import checked_points
@@ -166,10 +155,14 @@ class Spline:
         wide = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
         if not is_bspline(pieces):  # in Bernstein form, cell by cell
             n = self.degree
-            bernstein = [[math.comb(i, k) / math.comb(n, k) for k in range(n + 1)] for i in range(n + 1)]
+            bernstein = [
+                [math.comb(i, k) / math.comb(n, k) for k in range(n + 1)] for i in range(n + 1)
+            ]
             windows = np.lib.stride_tricks.sliding_window_view(wide, len(pieces), axis=0)
             wide = np.concatenate(np.moveaxis(windows @ pieces @ np.transpose(bernstein), -1, 1))
-            return NdBSpline((np.repeat(self._host_coords()[0], n + 1),), wide, n, extrapolate=False)
+            return NdBSpline(
+                (np.repeat(self._host_coords()[0], n + 1),), wide, n, extrapolate=False
+            )
         margin = np.arange(1, self.degree + 1)
         knots = tuple(
             np.r_[nodes[0] - step * margin[::-1], nodes, nodes[-1] + step * margin]
@@ -238,7 +231,10 @@ class Spline:
             return [0] * ndim
         if ndim > 1 and np.ndim(derivative) == 0 and derivative != 0:
             raise ValueError(f"derivative must give an order for each of the {ndim} axes")
-        return [checks.integer("derivative", k, 0) for k in checks.per_axis("derivative", derivative, ndim)]
+        return [
+            checks.integer("derivative", k, 0)
+            for k in checks.per_axis("derivative", derivative, ndim)
+        ]
 
     def _coefficients_for(self, device: Device, outputs: int) -> Array:
         """The coefficients on a device, once it is known to have room for so many values."""

@@ -21,10 +21,21 @@ VERSION = 1
 
 # What NumPy, zipfile and our own checks raise on bytes that are not what they claim to be.
 _DAMAGE = (
-    AttributeError, EOFError, LookupError, MemoryError, NotImplementedError, OSError, OverflowError,
-    RuntimeError, SyntaxError, TypeError, ValueError, tokenize.TokenError, zipfile.BadZipFile,
+    AttributeError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    NotImplementedError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
     zlib.error,
-)  # fmt: skip
+)
 
 
 class Content(NamedTuple):
@@ -57,7 +68,9 @@ def from_arrays(arrays: Mapping[str, Array]) -> Content:
     version = checks.integer("version", arrays["version"], 1)
     if version > VERSION:
         raise ValueError(f"it has format version {version}, which needs a newer gpurecon")
-    grid = make_grid(check_bounds(arrays["bounds"]), arrays["shape"], None, arrays["boundary"], (), 0)
+    grid = make_grid(
+        check_bounds(arrays["bounds"]), arrays["shape"], None, arrays["boundary"], (), 0
+    )
     pieces, coefficients = CPU.asarray(arrays["pieces"], float), arrays["coefficients"]
     most = 6 if grid.ndim == 1 else 4
     if grid.ndim > 3 or pieces.ndim != 2 or not 2 <= len(pieces) <= most or not pieces.size:

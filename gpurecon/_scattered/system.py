@@ -21,9 +21,13 @@ class System(Protocol):
     """The equations at one smoothing and tension, ready for any values."""
 
     def solve(
-        self, values: Array, tol: float, max_iter: int, start: Solution | None = None,
+        self,
+        values: Array,
+        tol: float,
+        max_iter: int,
+        start: Solution | None = None,
         tick: Tick = ignore,
-    ) -> Solution:  # fmt: skip
+    ) -> Solution:
         """Fit sorted values, a row for each channel. The result is valid until the next call."""
 
     def misfits(self, solution: Solution) -> Array:

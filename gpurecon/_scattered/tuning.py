@@ -31,11 +31,11 @@ def choose(
         return choose_on_lines(Lines(samples, model), values, tick)
     side, blocks = gap_scale(samples)
     density = samples.count / (blocks * side**samples.grid.ndim)
-    space = _Space(model, density, side, max(samples.grid.cells), samples.fix_a_plane)
+    space = Space(model, density, side, max(samples.grid.cells), samples.spread.fixes_a_plane)
     rest = samples.detrend(values, model.order >= 2).rest
     varying = np.flatnonzero(samples.device.to_host(abs(rest).max(axis=1)) > 1e-13)
     if not len(varying) or samples.count <= samples.grid.ndim + 2:
-        return Choice(*space.parameters(space.widths[1], space.lengths[0]), "upper")
+        return space.smoothest()
     values = values[samples.device.asarray(varying[:: -(-len(varying) // _MOST_CHANNELS)])]
     # Holding out a fifth of few samples is noisy. Unless they form tracks, GCV does the same job.
     tracks = samples.count >= 6 * blocks
@@ -51,9 +51,9 @@ def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
     """The least of the exact GCV score. It is cheap enough to scan its whole range."""
     samples, model, cells = lines.samples, lines.model, lines.chain.cells
     density = samples.count / (lines.count * cells)
-    space = _Space(dataclasses.replace(model, tension=model.tension or 0.0), density, 1, cells, True)
+    space = Space(dataclasses.replace(model, tension=model.tension or 0.0), density, 1, cells, True)
     values = values[:: -(-len(values) // 64)].copy()
-    if not samples.fix_a_plane and samples.grid.ndim == 1 and model.tension is None:
+    if not samples.spread.fixes_a_plane and samples.grid.ndim == 1 and model.tension is None:
         return Choice(1.0, 1.0, "upper")
 
     def cost(width: float) -> float:
@@ -75,7 +75,7 @@ def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
     return Choice(*space.parameters(found.x if found.fun < costs[best] else widths[best], 0), None)
 
 
-class _Space:
+class Space:
     """Smoothing and tension by way of two lengths whose effects are nearly independent.
 
     The width is that of the equivalent smoothing kernel. Over distances beyond the other length
@@ -100,6 +100,9 @@ class _Space:
                 tension = float(round(tension))
         response = (1 - tension) * math.exp(-2 * self._model.order * width)
         return self._density / (response + tension * math.exp(-2 * width)), tension
+
+    def smoothest(self) -> Choice:
+        return Choice(*self.parameters(self.widths[1], self.lengths[0]), "upper")
 
     def search(self, scorer: Callable[[float, float], Score]) -> Choice:
         @functools.cache

@@ -64,12 +64,18 @@ def checked_basis(basis: Any) -> Array:
     elif isinstance(basis, PPoly) and basis.c.ndim == 2:
         breaks, polynomial, powers = basis.x, basis, len(basis.c)
     else:
-        raise ValueError(f"basis must be 'omoms' or a scalar PPoly or BSpline of SciPy, not {basis!r}")
+        raise ValueError(
+            f"basis must be 'omoms' or a scalar PPoly or BSpline of SciPy, not {basis!r}"
+        )
     if not (3 <= len(breaks) <= 7 and 2 <= powers <= 6 and np.allclose(np.diff(breaks), 1)):
         raise ValueError("basis must have 2 to 6 pieces of length 1, of degree 1 to 5")
     starts = breaks[-2::-1]  # tap 0 is the generator whose last piece lies on the cell
     pieces = np.stack([polynomial(starts, k) / math.factorial(k) for k in range(powers)], axis=1)
-    if pieces.ndim != 2 or pieces.dtype.kind != "f" or not (np.isfinite(pieces).all() and pieces.any()):
+    if (
+        pieces.ndim != 2
+        or pieces.dtype.kind != "f"
+        or not (np.isfinite(pieces).all() and pieces.any())
+    ):
         raise ValueError("basis must be real, finite and not zero")
     return pieces
 

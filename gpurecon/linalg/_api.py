@@ -12,7 +12,9 @@ from ._batched import Result
 from ._matrices import Matrices, Method
 
 
-def solve_tridiagonal(dl: Array, d: Array, du: Array, b: Array, *, device: str | None = None) -> Array:
+def solve_tridiagonal(
+    dl: Array, d: Array, du: Array, b: Array, *, device: str | None = None
+) -> Array:
     """Solve tridiagonal systems, with partial pivoting.
 
     Parameters
@@ -37,15 +39,23 @@ def solve_tridiagonal(dl: Array, d: Array, du: Array, b: Array, *, device: str |
     n = diagonals[1].shape[-1]
     for name, array in zip(("dl", "du"), diagonals[::2], strict=True):
         if array.shape[-1] != max(n - 1, 0):
-            raise ValueError(f"{name} must be one shorter than d, whose length is {n}, not {array.shape[-1]}")
+            raise ValueError(
+                f"{name} must be one shorter than d, whose length is {n}, not {array.shape[-1]}"
+            )
     batch = _broadcast(*(array.shape[:-1] for array in diagonals))
     return call.solve(lambda: Matrices.tridiagonal(call.device, diagonals, batch), batch, n)
 
 
 def solve_banded(
-    l_and_u: tuple[int, int], ab: Array, b: Array, overwrite_ab: bool = False,
-    overwrite_b: bool = False, check_finite: bool = True, *, device: str | None = None,
-) -> Array:  # fmt: skip
+    l_and_u: tuple[int, int],
+    ab: Array,
+    b: Array,
+    overwrite_ab: bool = False,
+    overwrite_b: bool = False,
+    check_finite: bool = True,
+    *,
+    device: str | None = None,
+) -> Array:
     """Solve banded systems with partial pivoting, as `scipy.linalg.solve_banded` does.
 
     Parameters
@@ -73,16 +83,26 @@ def solve_banded(
     call = _Call(device, b=b, ab=ab)
     bands = call.core("ab", 2)
     if bands.shape[-2] != lower + upper + 1:
-        raise ValueError(f"ab must have l + u + 1 = {lower + upper + 1} rows, not {bands.shape[-2]}")
+        raise ValueError(
+            f"ab must have l + u + 1 = {lower + upper + 1} rows, not {bands.shape[-2]}"
+        )
     return call.solve(
-        lambda: Matrices.general(call.device, lower, upper, bands), bands.shape[:-2], bands.shape[-1]
+        lambda: Matrices.general(call.device, lower, upper, bands),
+        bands.shape[:-2],
+        bands.shape[-1],
     )
 
 
 def solveh_banded(
-    ab: Array, b: Array, overwrite_ab: bool = False, overwrite_b: bool = False, lower: bool = False,
-    check_finite: bool = True, *, device: str | None = None,
-) -> Array:  # fmt: skip
+    ab: Array,
+    b: Array,
+    overwrite_ab: bool = False,
+    overwrite_b: bool = False,
+    lower: bool = False,
+    check_finite: bool = True,
+    *,
+    device: str | None = None,
+) -> Array:
     """Solve Hermitian positive definite banded systems, as `scipy.linalg.solveh_banded` does.
 
     Parameters
@@ -109,9 +129,13 @@ def solveh_banded(
 
 
 def cho_solve_banded(
-    cb_and_lower: tuple[Array, bool], b: Array, overwrite_b: bool = False,
-    check_finite: bool = True, *, device: str | None = None,
-) -> Array:  # fmt: skip
+    cb_and_lower: tuple[Array, bool],
+    b: Array,
+    overwrite_b: bool = False,
+    check_finite: bool = True,
+    *,
+    device: str | None = None,
+) -> Array:
     """Solve with factors from `cholesky_banded`, as `scipy.linalg.cho_solve_banded` does.
 
     Parameters
@@ -139,9 +163,13 @@ def cho_solve_banded(
 
 
 def cholesky_banded(
-    ab: Array, overwrite_ab: bool = False, lower: bool = False, check_finite: bool = True, *,
+    ab: Array,
+    overwrite_ab: bool = False,
+    lower: bool = False,
+    check_finite: bool = True,
+    *,
     device: str | None = None,
-) -> Array:  # fmt: skip
+) -> Array:
     """Factor Hermitian positive definite banded matrices, as `scipy.linalg.cholesky_banded` does.
 
     Parameters
@@ -181,7 +209,9 @@ def _broadcast(*batches: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*batches)
     except ValueError:
-        raise ValueError(f"the batch shapes {', '.join(map(str, batches))} do not broadcast") from None
+        raise ValueError(
+            f"the batch shapes {', '.join(map(str, batches))} do not broadcast"
+        ) from None
 
 
 class _Call:
@@ -214,7 +244,9 @@ class _Call:
     def solve_hermitian(self, name: str, method: Method, lower: bool) -> Array:
         bands = self.triangle(name)
         return self.solve(
-            lambda: Matrices.hermitian(self.device, method, bands, lower), bands.shape[:-2], bands.shape[-1]
+            lambda: Matrices.hermitian(self.device, method, bands, lower),
+            bands.shape[:-2],
+            bands.shape[-1],
         )
 
     def solve(self, describe: Callable[[], Matrices], own: tuple[int, ...], n: int) -> Array:
@@ -235,7 +267,9 @@ class _Call:
             if not needed:
                 return self.home.deliver(xp.empty(shape[: len(shape) - single], b.dtype))
             shared = [k for k, size in enumerate(batch) if padded[k] != size]
-            order = [k for k in range(len(batch) + 1) if k not in shared] + shared + [len(batch) + 1]
+            order = (
+                [k for k in range(len(batch) + 1) if k not in shared] + shared + [len(batch) + 1]
+            )
             matrices = describe()
             if shared or b.size != math.prod(b.shape[-2:]):
                 b = device.asarray(xp.broadcast_to(b, shape).transpose(order))

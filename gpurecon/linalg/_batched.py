@@ -27,15 +27,23 @@ class Result(NamedTuple):
 
 
 def _by_tiles(
-    a: Matrices, b_offsets: Array, b: Array, x: Array, last_size: int,
+    a: Matrices,
+    b_offsets: Array,
+    b: Array,
+    x: Array,
+    last_size: int,
     then: Callable[[Systems, int, Array, Array], Launch] | None = None,
-) -> Array:  # fmt: skip
+) -> Array:
     """Factor slab by slab in one reused scratch array, solving for b if given; returns the faults."""
     device, band, xp = a.device, a.band, a.device.xp
     sides = 0 if b is None else x.shape[-1]
     length = 3 * band.lower + band.upper + 1 if a.method == Method.PIVOTED else band.lower + 1
     tile_bytes = band.size * (length + sides) * LANES * a.dtype.itemsize
-    slab = max(device.scratch_bytes // tile_bytes, min(device.rows_at_once, _MOST_TILE_BYTES // tile_bytes), 1)
+    slab = max(
+        device.scratch_bytes // tile_bytes,
+        min(device.rows_at_once, _MOST_TILE_BYTES // tile_bytes),
+        1,
+    )
     slab = min(slab, -(-a.systems // LANES))
     checks.require_memory(device, slab * tile_bytes, "the factorisation", "use a narrower band")
     tiles = xp.empty((slab, band.size, length + sides, LANES), a.dtype)
@@ -47,11 +55,20 @@ def _by_tiles(
         batch = Systems(a.systems, first, a.method, sides, last_size)
         launches.append(
             device.bind(
-                "solve_tiles", -(-count // LANES), LANES * band.size, 2 + (sides > 0), band=band,
-                batch=batch, offsets=offsets, b=b, tiles=tiles, x=x, faults=faults,
+                "solve_tiles",
+                -(-count // LANES),
+                LANES * band.size,
+                2 + (sides > 0),
+                band=band,
+                batch=batch,
+                offsets=offsets,
+                b=b,
+                tiles=tiles,
+                x=x,
+                faults=faults,
                 **a.named_arrays,
             )
-        )  # fmt: skip
+        )
         if then:
             launches.append(then(batch, count, tiles, faults))
     device.program(launches)()
@@ -74,16 +91,29 @@ def solve(a: Matrices, b: Array, last_size: int | None = None) -> Result:
     if direct:
         faults = xp.zeros((2, a.systems), bool)
         device.run(
-            "solve_factored", a.systems, sides, band=band, offsets=a.offsets, factor=a.arrays[0],
-            batch=Systems(a.systems, 0, a.method, sides, last_size), x=x, faults=faults,
-        )  # fmt: skip
+            "solve_factored",
+            a.systems,
+            sides,
+            band=band,
+            offsets=a.offsets,
+            factor=a.arrays[0],
+            batch=Systems(a.systems, 0, a.method, sides, last_size),
+            x=x,
+            faults=faults,
+        )
         return Result(x, faults)
 
     def substitute(batch: Systems, count: int, tiles: Array, faults: Array) -> Launch:
         return device.bind(
-            "solve_sides", count, sides, band=band, batch=batch._replace(sides=sides), tiles=tiles,
-            x=x, faults=faults,
-        )  # fmt: skip
+            "solve_sides",
+            count,
+            sides,
+            band=band,
+            batch=batch._replace(sides=sides),
+            tiles=tiles,
+            x=x,
+            faults=faults,
+        )
 
     return Result(x, _by_tiles(a, None, None, None, last_size, substitute))
 
@@ -95,8 +125,13 @@ def cholesky(a: Matrices) -> Result:
 
     def export(batch: Systems, count: int, tiles: Array, faults: Array) -> Launch:
         return device.bind(
-            "export_cholesky", count * (band.lower + 1), band.size, band=band, batch=batch,
-            tiles=tiles, factor=factor,
-        )  # fmt: skip
+            "export_cholesky",
+            count * (band.lower + 1),
+            band.size,
+            band=band,
+            batch=batch,
+            tiles=tiles,
+            factor=factor,
+        )
 
     return Result(factor, _by_tiles(a, None, None, None, band.size, export))

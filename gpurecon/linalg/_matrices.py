@@ -79,7 +79,9 @@ class Matrices(NamedTuple):
         """The systems one by one, each starting at offset 0."""
         zero = self.device.xp.zeros((3, 1), np.int64)
         return [
-            self._replace(arrays=tuple(a[k:] for a, k in zip(self.arrays, starts, strict=True)), offsets=zero)
+            self._replace(
+                arrays=tuple(a[k:] for a, k in zip(self.arrays, starts, strict=True)), offsets=zero
+            )
             for starts in self.device.to_host(self.offsets).T.tolist()
         ]
 
@@ -87,7 +89,9 @@ class Matrices(NamedTuple):
         """A Cholesky factor L and its conjugate transpose, as general matrices."""
         band = self.band._replace(hermitian=False)
         # Entry (i, i + d) of the transpose is entry (i + d, i), d rows on.
-        transpose = band._replace(lower=0, conjugated=not band.conjugated, step=(1 - band.step[0],) * 3)
+        transpose = band._replace(
+            lower=0, conjugated=not band.conjugated, step=(1 - band.step[0],) * 3
+        )
         general = self._replace(method=Method.PIVOTED)
         return general._replace(band=band._replace(upper=0)), general._replace(band=transpose)
 

@@ -37,7 +37,12 @@ def _pays(a: Matrices, sides: int) -> bool:
     gap = max(a.band.lower, a.band.upper)
     # A given factor needs no lanes, so only a device that wants many threads gains from cuts.
     few = min(_FEW, a.device.rows_at_once // _FEW) if a.method == Method.FACTORED else _FEW
-    return a.systems * max(sides / 8, 1) < few and gap > 0 and a.band.size >= _LONG * math.sqrt(gap) and gap <= 32
+    return (
+        a.systems * max(sides / 8, 1) < few
+        and gap > 0
+        and a.band.size >= _LONG * math.sqrt(gap)
+        and gap <= 32
+    )
 
 
 def solve(a: Matrices, b: Array) -> Result:
@@ -59,7 +64,9 @@ def cholesky(a: Matrices) -> Result:
     if not _pays(a, 1):
         return _batched.cholesky(a)
     factors = [(one, _cholesky_one(one)) for one in a.each()]
-    return _stacked(a, [_batched.cholesky(one) if f is None else _clean(a, f) for one, f in factors])
+    return _stacked(
+        a, [_batched.cholesky(one) if f is None else _clean(a, f) for one, f in factors]
+    )
 
 
 def _clean(a: Matrices, array: Array) -> Result:
@@ -95,9 +102,15 @@ def _reduce(a: Matrices, b: Array) -> _Reduction | None:
     reduced, corner = xp.zeros((4 * gap - 1, size), a.dtype), xp.empty((size, gap), a.dtype)
     reduced_sides = xp.empty((1, size, sides), a.dtype)
     device.run(
-        "reduce_separators", 1, size, spikes=spikes, reduced=reduced, sides=reduced_sides,
-        corner=corner, **shared,
-    )  # fmt: skip
+        "reduce_separators",
+        1,
+        size,
+        spikes=spikes,
+        reduced=reduced,
+        sides=reduced_sides,
+        corner=corner,
+        **shared,
+    )
     if a.method == Method.CHOLESKY:
         matrix = Matrices.hermitian(device, a.method, reduced[2 * gap - 1 :], lower=True)
     else:
@@ -112,15 +125,29 @@ def _solve_one(a: Matrices, b: Array) -> Array:
     separators, faults = solve(reduction.matrix, reduction.sides)
     cuts, x = reduction.cuts, xp.empty_like(b)
     device.run(
-        "join_pieces", cuts.pieces, (cuts.inner + cuts.gap) * cuts.sides, cuts=cuts, size=len(b),
-        spikes=reduction.spikes, separators=separators, x=x,
-    )  # fmt: skip
+        "join_pieces",
+        cuts.pieces,
+        (cuts.inner + cuts.gap) * cuts.sides,
+        cuts=cuts,
+        size=len(b),
+        spikes=reduction.spikes,
+        separators=separators,
+        x=x,
+    )
     inexact = faults.any().reshape(1)
     device.run(
-        "check_residual", 1, len(b), band=a.band, sides=cuts.sides, b=b, x=x,
-        floor=abs(x).mean(axis=0).astype(float), tolerance=2000 * np.finfo(a.dtype).eps,
-        inexact=inexact, **a.named_arrays,
-    )  # fmt: skip
+        "check_residual",
+        1,
+        len(b),
+        band=a.band,
+        sides=cuts.sides,
+        b=b,
+        x=x,
+        floor=abs(x).mean(axis=0).astype(float),
+        tolerance=2000 * np.finfo(a.dtype).eps,
+        inexact=inexact,
+        **a.named_arrays,
+    )
     return None if bool(inexact[0]) else x
 
 
@@ -131,9 +158,17 @@ def _cholesky_one(a: Matrices) -> Array:
     (count, inner, gap, _), (factor, faults) = reduction.cuts, cholesky(reduction.matrix)
     pieces = xp.empty((count, gap + 1, inner + 2 * gap), a.dtype)
     device.run(
-        "restart_pieces", count * (gap + 1), inner + 2 * gap, band=a.band, cuts=reduction.cuts,
-        below=a.arrays[0], on=a.arrays[1], corner=reduction.corner, factor=factor, pieces=pieces,
-    )  # fmt: skip
+        "restart_pieces",
+        count * (gap + 1),
+        inner + 2 * gap,
+        band=a.band,
+        cuts=reduction.cuts,
+        below=a.arrays[0],
+        on=a.arrays[1],
+        corner=reduction.corner,
+        factor=factor,
+        pieces=pieces,
+    )
     pieces, more = _batched.cholesky(Matrices.hermitian(device, a.method, pieces, lower=True))
     if bool(faults.any() | more.any()):
         return None

@@ -9,17 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from .._backend import (
-    CPU,
-    Array,
-    Home,
-    Progress,
-    adopt,
-    checks,
-    gather,
-    move,
-    ticker,
-)
+from .._backend import CPU, Array, Home, Progress, adopt, checks, gather, move, ticker
 from . import _convert
 from ._conjugate_gradients import ConjugateGradients, Readout
 from ._cycle import Cycle
@@ -55,9 +45,13 @@ class Stencil:
     """
 
     def __init__(
-        self, coefficients: Array, shape: Any = None, *, periodic: Any = False,
+        self,
+        coefficients: Array,
+        shape: Any = None,
+        *,
+        periodic: Any = False,
         device: str | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         target, self._home, (array,) = gather(device, coefficients=coefficients)
         ndim = array.ndim // 2 if shape is None else array.ndim
         box = array.shape[:ndim]
@@ -212,7 +206,10 @@ def prolong(stencil: Stencil, coarse: Array) -> Array:
     """
     with _Vectors.of(stencil, "coarse", coarse, coarse=True) as vectors:
         transfer = stencil._transfer
-        fine, buffers = vectors.zeros(transfer.fine), transfer.buffers(vectors.first.shape[2], float)
+        fine, buffers = (
+            vectors.zeros(transfer.fine),
+            transfer.buffers(vectors.first.shape[2], float),
+        )
         transfer.device.program(transfer.prolong(vectors.first, fine, buffers, add=False))()
         return vectors.result(fine)
 
@@ -328,9 +325,14 @@ class Solver:
         self._levels.append(coarsest)
 
     def solve(
-        self, b: Array, x0: Array = None, *, tol: float = 1e-8, max_iter: int = 200,
+        self,
+        b: Array,
+        x0: Array = None,
+        *,
+        tol: float = 1e-8,
+        max_iter: int = 200,
         progress: Progress = False,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         """Solve ``stencil @ x = b``.
 
         Parameters

@@ -11,7 +11,9 @@ from ._layout import Layout, combine
 
 
 class Operator(Protocol):
-    def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]: ...
+    def product(
+        self, x: Array, y: Array, factor: float = 1, base: Array = None
+    ) -> list[Launch]: ...
 
 
 class Readout(NamedTuple):
@@ -72,13 +74,13 @@ class ConjugateGradients:
                 *operator.product(p, q),
                 *summed("dot_pair", p_sums, u=p, v=self.r, w=q),
                 each_node("take_step", q=q, p_sums=p_sums, x=self.x, r=self.r, rounded=cycle.b),
-                *summed("measure_nodes", node_sums, readout=readout, plane=self.plane, p=p, x=self.x),
+                *summed(
+                    "measure_nodes", node_sums, readout=readout, plane=self.plane, p=p, x=self.x
+                ),
             ]
         )
 
-    def solve(
-        self, tol: float, max_iter: int, warm: bool = False, tick: Tick = ignore
-    ) -> Outcome:
+    def solve(self, tol: float, max_iter: int, warm: bool = False, tick: Tick = ignore) -> Outcome:
         """With ``warm``, start from the ``x`` at hand."""
         if not warm:
             self._guess()

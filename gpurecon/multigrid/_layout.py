@@ -100,9 +100,12 @@ class Colours(NamedTuple):
 
     @classmethod
     def of(
-        cls, lengths: Sequence[int], strides: Sequence[int], reach: Sequence[int],
+        cls,
+        lengths: Sequence[int],
+        strides: Sequence[int],
+        reach: Sequence[int],
         periodic: Sequence[bool],
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """Colour items ``strides`` apart so that two of a colour are at least ``reach`` apart."""
         axes = []
         for length, stride, least, ring in zip(lengths, strides, reach, periodic, strict=True):

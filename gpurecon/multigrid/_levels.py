@@ -33,32 +33,55 @@ class Level(Protocol):
 
 
 def point_sweep(
-    stencil: PackedStencil, b: Array, x: Array, rest: Array, backward: bool = False, fresh: bool = False
+    stencil: PackedStencil,
+    b: Array,
+    x: Array,
+    rest: Array,
+    backward: bool = False,
+    fresh: bool = False,
 ) -> list[Launch]:
     """Gauss-Seidel in ``radius + 1`` colours along each axis; ``rest`` is overwritten."""
     grid = stencil.layout.with_channels(x.shape[2])
     colours = Colours.of(grid.size, (1, 1, 1), [r + 1 for r in grid.radius], grid.periodic)
     launches = [
         stencil.device.bind(
-            "relax_lines", colour.lines * grid.channels, grid.columns, 1 + colours.count[2],
-            R=grid.radius[2], grid=grid, colours=colour, a=stencil.entries, b=b, x=x, rest=rest,
-            backward=backward, fresh=fresh,
+            "relax_lines",
+            colour.lines * grid.channels,
+            grid.columns,
+            1 + colours.count[2],
+            R=grid.radius[2],
+            grid=grid,
+            colours=colour,
+            a=stencil.entries,
+            b=b,
+            x=x,
+            rest=rest,
+            backward=backward,
+            fresh=fresh,
         )
         for colour in colours.each()
-    ]  # fmt: skip
+    ]
     return launches[::-1] if backward else launches
 
 
-def red_black_sweep(stencil: PackedStencil, b: Array, x: Array, backward: bool = False) -> list[Launch]:
+def red_black_sweep(
+    stencil: PackedStencil, b: Array, x: Array, backward: bool = False
+) -> list[Launch]:
     """Gauss-Seidel in two colours, for a stencil that couples nearest neighbours only."""
     grid = stencil.layout.with_channels(x.shape[2])
     return [
         stencil.device.bind(
-            "relax_star", grid.rows, (grid.columns + 1) // 2, grid=grid, a=stencil.entries, b=b,
-            x=x, parity=parity,
+            "relax_star",
+            grid.rows,
+            (grid.columns + 1) // 2,
+            grid=grid,
+            a=stencil.entries,
+            b=b,
+            x=x,
+            parity=parity,
         )
         for parity in ((1, 0) if backward else (0, 1))
-    ]  # fmt: skip
+    ]
 
 
 class StoredLevel:
@@ -101,9 +124,14 @@ class DirectLevel:
 
         def pack(vector: Array, unpack: bool) -> Launch:
             return device.bind(
-                "pack_vector", grid.rows, grid.columns, grid=grid, vector=vector, dense=dense,
+                "pack_vector",
+                grid.rows,
+                grid.columns,
+                grid=grid,
+                vector=vector,
+                dense=dense,
                 unpack=unpack,
-            )  # fmt: skip
+            )
 
         products = [
             device.bind("dense_product", *dense.shape, matrix=matrix, size=grid.nodes, x=u, y=v)

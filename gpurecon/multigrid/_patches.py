@@ -17,11 +17,7 @@ TILE = 8
 
 # Extent and stride on each axis, by the number of axes. Patches are long on the last axis, which
 # their band does not grow with, and which is contiguous in memory.
-SHAPES = {
-    1: ((1, 1, 16), (1, 1, 12)),
-    2: ((1, 10, 16), (1, 6, 12)),
-    3: ((4, 4, 8), (2, 2, 6)),
-}
+SHAPES = {2: ((1, 10, 16), (1, 6, 12)), 3: ((4, 4, 8), (2, 2, 6))}
 
 
 class PatchShape(NamedTuple):
@@ -34,7 +30,7 @@ class PatchShape(NamedTuple):
     @classmethod
     def of(cls, grid: Layout) -> Self:
         axes = []
-        shape = SHAPES[np.count_nonzero(grid.radius)]
+        shape = SHAPES[3 - grid.radius.count(0)]
         for axis, extent, stride in zip(grid.axes, *shape, strict=True):
             # On a short ring the two ends of a patch would touch, so it takes the whole ring.
             ring = axis.boundary == "periodic"
@@ -62,10 +58,19 @@ class Patches:
         unused = math.prod(colours.count)
         choice = xp.empty(math.prod(self.shape.places), np.int64)
         device.run(
-            "choose_patches", 1, choice.size, grid=grid, shape=self.shape, colours=colours,
-            T="float" if stencil.dtype == np.float32 else "double", need=need, enough=enough,
-            evenness=evenness, unused=unused, choice=choice,
-        )  # fmt: skip
+            "choose_patches",
+            1,
+            choice.size,
+            grid=grid,
+            shape=self.shape,
+            colours=colours,
+            T="float" if stencil.dtype == np.float32 else "double",
+            need=need,
+            enough=enough,
+            evenness=evenness,
+            unused=unused,
+            choice=choice,
+        )
         counts = device.to_host(xp.bincount(choice, minlength=unused + 1))[:unused]
         order, ends = xp.argsort(choice, kind="stable"), np.cumsum(counts).tolist()
         self._colours = [order[e - n : e] for n, e in zip(counts.tolist(), ends, strict=True) if n]
@@ -85,9 +90,16 @@ class Patches:
                 (tiles, self.shape.unknowns, self.shape.band + 1, TILE), a.dtype
             )
             device.run(
-                "factor_patches", 1, tiles * TILE, grid=grid, shape=self.shape, a=a,
-                patches=patches, count=patches.size, factors=factors,
-            )  # fmt: skip
+                "factor_patches",
+                1,
+                tiles * TILE,
+                grid=grid,
+                shape=self.shape,
+                a=a,
+                patches=patches,
+                count=patches.size,
+                factors=factors,
+            )
             self._factors.append(factors)
 
     def sweeps(self, b: Array, x: Array) -> tuple[list[Launch], list[Launch]]:
@@ -101,13 +113,24 @@ class Patches:
             shared = {"grid": grid, "shape": shape, "patches": patches, "work": work, "x": x}
             rows = patches.size * grid.channels * shape.extent[0] * shape.extent[1]
             residuals = device.bind(
-                "patch_residuals", rows, shape.extent[2], R=grid.radius[2], a=a, b=b, tiles=most,
+                "patch_residuals",
+                rows,
+                shape.extent[2],
+                R=grid.radius[2],
+                a=a,
+                b=b,
+                tiles=most,
                 **shared,
-            )  # fmt: skip
+            )
             solves = device.bind(
-                "solve_patches", grid.channels, _tiles(patches) * TILE, factors=factors,
-                count=patches.size, tiles=most, **shared,
-            )  # fmt: skip
+                "solve_patches",
+                grid.channels,
+                _tiles(patches) * TILE,
+                factors=factors,
+                count=patches.size,
+                tiles=most,
+                **shared,
+            )
             steps.append((residuals, solves))
         return [s for step in steps for s in step], [s for step in steps[::-1] for s in step]
 

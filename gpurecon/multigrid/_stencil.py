@@ -41,10 +41,18 @@ class PackedStencil(NamedTuple):
         grid = self.layout.with_channels(x.shape[2])
         return [
             self.device.bind(
-                "stencil_product", grid.rows, grid.columns, R=grid.radius[2], grid=grid,
-                a=self.entries, x=x, factor=factor, base=base, y=y,
+                "stencil_product",
+                grid.rows,
+                grid.columns,
+                R=grid.radius[2],
+                grid=grid,
+                a=self.entries,
+                x=x,
+                factor=factor,
+                base=base,
+                y=y,
             )
-        ]  # fmt: skip
+        ]
 
     def triplets(self) -> tuple[Array, Array, Array]:
         """Values, rows and columns of the whole matrix on the host. Repeated places add up."""

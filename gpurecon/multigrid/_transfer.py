@@ -76,9 +76,14 @@ class AxisTransfer:
         shared = {"fine": fine, "coarse": coarse, "a": stencil.entries, "product": product.entries}
         if axis == 2:
             self.device.run(
-                "galerkin_along", coarse.lines * coarse.blocks, coarse.columns, R=self.fine.degree,
-                regular=self.fine.boundary == "free", **shared, **self._columns,
-            )  # fmt: skip
+                "galerkin_along",
+                coarse.lines * coarse.blocks,
+                coarse.columns,
+                R=self.fine.degree,
+                regular=self.fine.boundary == "free",
+                **shared,
+                **self._columns,
+            )
         else:
             rows = math.prod(coarse.stencil_shape[:-1])
             self.device.run(
@@ -103,7 +108,9 @@ class Transfer:
     def buffers(self, channels: int, dtype: Any) -> list[Array]:
         """The vectors between one axis's pass and the next."""
         grid, halved = self.fine.with_channels(channels), list(self.axes)
-        return [coarsened(grid, halved[:n]).zeros(self.device, dtype) for n in range(1, len(halved))]
+        return [
+            coarsened(grid, halved[:n]).zeros(self.device, dtype) for n in range(1, len(halved))
+        ]
 
     def restrict(self, fine: Array, coarse: Array, buffers: list[Array]) -> list[Launch]:
         chain = [fine, *buffers, coarse]

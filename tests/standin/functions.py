@@ -60,7 +60,9 @@ def _offer(library, name, keywords):
             result.fill(np.nan if result.dtype.kind in "fc" else 0x5A)
         if given.get("overwrite_x") and not np.shares_memory(result, arguments[0].memory):
             arguments[0].memory.fill(np.nan)
-        return wrap(np.stack([result] * 2, -1)[..., 0] if name == "dctn" else result)  # strided in CuPy
+        return wrap(
+            np.stack([result] * 2, -1)[..., 0] if name == "dctn" else result
+        )  # strided in CuPy
 
     return function
 

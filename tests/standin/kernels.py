@@ -78,7 +78,9 @@ class RawKernel:
             raise TypeError("grid, block and args must be tuples")
         grid, block = ((*size, 1, 1)[:3] for size in (grid, block))
         limits = (2**31 - 1, 65535, 65535, 1024, 1024, 64)
-        if not all(type(n) is int and 1 <= n <= m for n, m in zip(grid + block, limits, strict=True)):
+        if not all(
+            type(n) is int and 1 <= n <= m for n, m in zip(grid + block, limits, strict=True)
+        ):
             raise ValueError(f"invalid launch: grid {grid}, block {block}")
         if math.prod(block) > 1024:
             raise ValueError(f"invalid launch: {math.prod(block)} threads in a block")
@@ -87,7 +89,9 @@ class RawKernel:
         packed = [_pack(a, *p) for a, p in zip(args, self._parameters, strict=True)]
         state.launches.append((self.name, math.prod(grid) * math.prod(block)))
         pointers = (ctypes.c_char_p * len(packed))(*packed)
-        if self._library.standin_launch((ctypes.c_uint * 6)(*grid, *block), state.order_seed, pointers):
+        if self._library.standin_launch(
+            (ctypes.c_uint * 6)(*grid, *block), state.order_seed, pointers
+        ):
             raise RuntimeError(f"{self.name}: some threads of a block skipped a barrier")
 
 
