@@ -10,10 +10,16 @@ import skimage.io
 from matplotlib.figure import Figure
 
 
+def data_file(name):
+    """The path of that file in GPURECON_DATA, or None."""
+    folder = os.environ.get("GPURECON_DATA")
+    return Path(folder) / name if folder and (Path(folder) / name).exists() else None
+
+
 def picture(name):
     """A classic test picture from GPURECON_DATA, or else scikit-image's cameraman."""
-    path = Path(os.environ.get("GPURECON_DATA", "")) / "images" / f"{name}.png"
-    return (skimage.io.imread(path) if path.is_file() else skimage.data.camera()).astype(float)
+    path = data_file(f"images/{name}.png")
+    return (skimage.io.imread(path) if path else skimage.data.camera()).astype(float)
 
 
 def rms(array):

@@ -35,7 +35,8 @@ function(add_kernels name)
   install(TARGETS ${name} DESTINATION ${package})
 endfunction()
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+option(GPURECON_AVX2 "On x86-64, build the AVX2 kernels too" ON)
+if(GPURECON_AVX2 AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(cpu_avx2 -mavx2 -mfma -mtune=haswell)
   # Few processors still need this one, and -O2 builds it in half the time.
   add_kernels(cpu_baseline -O2)

@@ -43,14 +43,18 @@ KERNEL choose_patches(Run<16> run, Layout grid, Patches shape, Colours colours, 
       for (Index y = 0; y < shape.extent[1]; ++y) {
         const Line line = shifted(grid, corner.line, z, y);
         if (!exists(line)) continue;
+        const bool at_end = line.z < grid.radius[0] || line.z >= grid.size[0] - grid.radius[0] ||
+                            line.y < grid.radius[1] || line.y >= grid.size[1] - grid.radius[1];
         const T* values = need + vector_at(grid, number_of(grid, line), 0);
         for (Index x = 0; x < shape.extent[2]; ++x) {
           const Index i = node_at(corner.column + x, grid.size[2], grid.periodic[2]);
           if (i < 0) break;
-          least = lesser(least, values[i]), largest = greater(largest, values[i]);
+          // A coefficient at an end has too little support to say how even the data are.
+          if (i >= grid.radius[2] && i < grid.size[2] - grid.radius[2] && !at_end) least = lesser(least, values[i]);
+          largest = greater(largest, values[i]);
         }
       }
-    const bool pays = !need || (largest >= enough && least <= evenness * largest);
+    const bool pays = !need || (largest >= enough && (least == T(1e30) || least <= evenness * largest));
     const Index z = along(colours, 0).colour_of(corner.line.z / shape.stride[0]);
     const Index y = along(colours, 1).colour_of(corner.line.y / shape.stride[1]);
     const Index x = along(colours, 2).colour_of(corner.column / shape.stride[2]);

@@ -25,7 +25,10 @@ def with_real_cupy(code, *arguments):
 
 
 @pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not installed")
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize(
+    "architecture",
+    ["sm_80", *(pytest.param(f"sm_{n}", marks=pytest.mark.other_gpus) for n in (75, 90, 120))],
+)
 @pytest.mark.parametrize("name", catalogue.kernels())
 def test_kernel_compiles_with_no_spills(name, architecture):
     kernel = catalogue.kernels()[name]

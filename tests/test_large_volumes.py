@@ -1,13 +1,13 @@
 """Matrix-free levels, the memory plan, and samples in pieces."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gpurecon
+from bench.measure import peak_bytes
 
 from . import reference
 from .reference import rms
@@ -36,20 +36,12 @@ def test_matrix_free_levels_give_the_same_fit(backend, rng, n, ndim, limit, opti
     )
 
 
-def peak_of(function):
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def test_less_memory_means_more_matrix_free_levels_and_as_few_iterations():
     points, values, grid = survey("pixels", 48, 3)
     depths = []
     for limit in (None, 8e7, 3e7):
         options = grid | {"smoothing": 1, "memory_limit": limit}
-        spline, peak = peak_of(lambda options=options: gpurecon.fit(points, values, **options))
+        spline, peak = peak_bytes(lambda options=options: gpurecon.fit(points, values, **options))
         assert peak < (limit or np.inf)
         assert gpurecon.estimate_memory(points, **options) == pytest.approx(peak, rel=0.25)
         assert spline.report.iterations <= 6
@@ -66,7 +58,7 @@ def test_less_memory_means_more_matrix_free_levels_and_as_few_iterations():
 def test_estimate_memory(rng, shape, count, smoothing):
     points = rng.random((count, len(shape))) * (np.array(shape) - 1)
     values = field(points)
-    peak = peak_of(lambda: gpurecon.fit(points, values, shape, smoothing=smoothing))[1]
+    peak = peak_bytes(lambda: gpurecon.fit(points, values, shape, smoothing=smoothing))[1]
     assert gpurecon.estimate_memory(count, shape, smoothing=smoothing) == pytest.approx(
         peak, rel=0.25
     )

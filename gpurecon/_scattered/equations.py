@@ -27,7 +27,7 @@ from .samples import Samples
 from .system import Solution
 
 # On a coarse level that the data cover this evenly, the finer levels have left patches nothing to do.
-_EVENNESS = 0.1
+_EVENNESS = 0.03
 
 
 class Equations:

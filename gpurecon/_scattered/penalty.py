@@ -1,5 +1,6 @@
 """The roughness penalty: Kronecker products of one-dimensional Gram matrices."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -40,10 +41,15 @@ def mean_step(steps: Sequence[float]) -> float:
 def inner_diagonal(weights: Array, radius: Sequence[int], widths: Sequence[float]) -> float:
     """The penalty's diagonal away from the ends, on a level whose cells are so many fine ones wide."""
     z, y, x = (
-        [np.trace(cell_gram(bspline_pieces(n), q)) * width ** (1 - 2 * q) for q in range(3)]
+        _gram_diagonals(n) * float(width) ** np.array([1, -1, -3])
         for n, width in zip(radius, widths, strict=True)
     )
-    return float(np.einsum("zyx,z,y,x", weights, z, y, x))
+    return float(weights @ x @ y @ z)
+
+
+@functools.cache
+def _gram_diagonals(degree: int) -> Array:
+    return np.array([np.trace(cell_gram(bspline_pieces(degree), order)) for order in range(3)])
 
 
 class _Record(NamedTuple):

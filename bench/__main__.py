@@ -1,0 +1,109 @@
+"""Run the benchmarks and rewrite their tables and chart in the manual: ``python -m bench``."""
+
+import collections
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from examples import data_file
+from gpurecon._backend import cpu
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "performance.md"
+
+
+def duration(seconds):
+    return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def workload_table(groups):
+    """The table's lines, and each peer's time over ours."""
+    lines = [
+        "| Workload | Method | Time | RMS error | Peak memory | Slower by | Aim |",
+        "|---" * 7 + "|",
+    ]
+    ratios = {}
+    for name, runs in groups.items():
+        for run in runs:
+            seconds = run["seconds"] / run.get("share", 1)
+            ratio, aim = seconds / runs[0]["seconds"], run.get("target")
+            cells = [
+                name * (run is runs[0]),
+                run["who"] + " †" * (run.get("share", 1) < 1),
+                duration(seconds),
+            ]
+            cells.append(f"{run['error']:.3g}" if "error" in run else "")
+            cells.append(f"{run['peak'] / 1e6:.0f} MB" if "peak" in run else "")
+            cells.append("" if run is runs[0] else f"{ratio:.3g} ×")
+            cells.append(f"{aim} ×{'' if ratio >= aim else ', **not met**'}" if aim else "")
+            lines.append(f"| {' | '.join(cells)} |")
+            if "share" in run:
+                ratios[f"{name}: {run['who']}"] = ratio
+    return lines, ratios
+
+
+def kernel_table(runs, busy):
+    lines = ["| Kernel | GB/s | Share of a copy's | All threads against one |", "|---" * 4 + "|"]
+    for run in runs:
+        rate, copy = (r["bytes"] / r["seconds"] for r in (run, runs[0]))
+        lines.append(
+            f"| {run['who']} | {rate / 1e9:.1f} | {rate / copy:.0%} | {run['alone'] / run['seconds']:.2f} × |"
+        )
+    ratio = busy["alone"] / busy["seconds"]
+    return [
+        *lines,
+        "",
+        f"With other processes on all cores but one, the threaded sweep runs at {ratio:.2f} × one thread's speed.",
+    ]
+
+
+def chart(ratios):
+    figure = Figure((8, 0.27 * len(ratios) + 0.9), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="The peer's time over gpurecon's, on the CPU")
+    bars = axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1)
+    axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xlim(min(1, *ratios.values()) * 0.8, max(ratios.values()) * 1.7)
+    axes.invert_yaxis()
+    figure.savefig(ROOT / "docs" / "figures" / "performance.png", dpi=100)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "results.json"
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "bench",
+            "-q",
+            "--benchmark-quiet",
+            f"--benchmark-json={path}",
+        ]
+        subprocess.run(command, cwd=ROOT, check=True)
+        results = json.loads(path.read_text())
+    groups = collections.defaultdict(list)
+    for run in results["benchmarks"]:
+        groups[run["group"]].append(run["extra_info"] | {"seconds": run["stats"]["min"]})
+    kernels = kernel_table(groups.pop("kernels"), groups.pop("busy")[0])
+    workloads, ratios = workload_table(groups)
+    machine = (
+        f"Measured on {results['machine_info']['cpu']['brand_raw']}, {cpu.library().threads} threads, "
+        f"{cpu.library().instruction_set}, with {'the public data' if data_file('images') else 'pictures from scikit-image'}."
+    )
+    text = PAGE.read_text(encoding="utf-8")
+    for mark, lines in (("workloads", [machine, "", *workloads]), ("kernels", kernels)):
+        block = "\n".join([f"<!-- {mark} -->", *lines, f"<!-- end of {mark} -->"])
+        text = re.sub(rf"<!-- {mark} -->.*<!-- end of {mark} -->", block, text, flags=re.DOTALL)
+        print(*lines, sep="\n")
+    PAGE.write_text(text, encoding="utf-8")
+    chart(ratios)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""Measuring memory, and waiting for a GPU."""
+
+import tracemalloc
+
+from gpurecon._backend import CPU, choose_device, move
+
+GPU = None if (_found := choose_device("auto", CPU)) is CPU else _found
+
+
+def peak_bytes(function):
+    """The result, and the most host memory that arrays made during the call held at once."""
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def on_gpu(function, arrays):
+    """A call on arrays that are already on the GPU, which returns once that has finished."""
+    placed = [move(array, GPU) for array in arrays]
+
+    def run():
+        result = function(*placed)
+        result.device.synchronize()
+        return result
+
+    return run
