@@ -58,7 +58,8 @@ def kernel_table(runs, busy):
     return [
         *lines,
         "",
-        f"With other processes on all cores but one, the threaded sweep runs at {ratio:.2f} × one thread's speed.",
+        f"With other processes on all cores but one, "
+        f"the threaded sweep runs at {ratio:.2f} × one thread's speed.",
     ]
 
 
@@ -92,9 +93,10 @@ def main():
         groups[run["group"]].append(run["extra_info"] | {"seconds": run["stats"]["min"]})
     kernels = kernel_table(groups.pop("kernels"), groups.pop("busy")[0])
     workloads, ratios = workload_table(groups)
+    source = "the public data" if data_file("images") else "pictures from scikit-image"
     machine = (
         f"Measured on {results['machine_info']['cpu']['brand_raw']}, {cpu.library().threads} threads, "
-        f"{cpu.library().instruction_set}, with {'the public data' if data_file('images') else 'pictures from scikit-image'}."
+        f"{cpu.library().instruction_set}, with {source}."
     )
     text = PAGE.read_text(encoding="utf-8")
     for mark, lines in (("workloads", [machine, "", *workloads]), ("kernels", kernels)):

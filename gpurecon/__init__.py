@@ -1,5 +1,7 @@
 """Reconstruct signals, images and volumes from imperfect samples, on CUDA or the CPU."""
 
+import importlib as _importlib
+
 from . import linalg, multigrid
 from ._backend.checks import ConvergenceWarning
 from ._backend.cpu import set_threads
@@ -34,3 +36,10 @@ __all__ = [
     "superresolve",
     "warp",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, because it needs Dask.
+    if name == "distributed":
+        return _importlib.import_module(".distributed", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

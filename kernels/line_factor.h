@@ -94,16 +94,18 @@ struct LineTerms {
 
 // Each piece as links[line][piece][2 B][2 B], B = width - 1, on its last and then its first B places.
 // Rows are lines; columns are pieces.
+// variants: Most = 6, 11
+template <int Most>
 KERNEL reduce_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, const double* grams,
                           const double* rows, const Index* distinct, double* links) {
   const int width = int(chain.width), shared = width - 1;
   const Index first = run.column * span;
   const LineTerms terms(chain, run.row, grams, rows, distinct);
-  Triangle<2 * MOST_WIDTH> triangle = {};
+  Triangle<2 * Most> triangle = {};
   for (Index place = first; place < lesser(first + span, chain.size); ++place) {
     each_cell_from(chain, place, [&](Index cell) {
       terms.each_row(cell, int(chain.taps), [&](const double* taps, double weight) {
-        double row[2 * MOST_WIDTH] = {};
+        double row[2 * Most] = {};
         for (int tap = 0; tap < chain.taps; ++tap) {
           const Index at = place_of(chain, cell + tap);
           row[at < first + shared ? width + at - first : at - place] += taps[tap];
@@ -135,10 +137,13 @@ DEVICE void invert_row(Triangle<Size>& inverse, int k, int end, const double* ro
 
 // The pass along each line. Gives starts[line][piece][B][B], the triangle that a piece starts from,
 // and ends, likewise, the inverse on the B places after it. Overwrites links. Columns are lines.
+// Most bounds the width: a GPU reserves such large local arrays for every thread that it could run.
+// variants: Most = 6, 11
+template <int Most>
 KERNEL chain_line_pieces(Run<1> run, Chain chain, Index pieces, double* links, double* starts,
                          double* ends) {
   const int shared = int(chain.width - 1), both = 2 * shared;
-  Triangle<2 * MOST_WIDTH> triangle = {};
+  Triangle<2 * Most> triangle = {};
   for (Index piece = run.column * pieces; piece < (run.column + 1) * pieces; ++piece) {
     double* link = links + piece * both * both;
     for (int k = 0; k < both; ++k)
@@ -147,13 +152,13 @@ KERNEL chain_line_pieces(Run<1> run, Chain chain, Index pieces, double* links, d
         if (k < shared && m < shared) starts[(piece * shared + k) * shared + m] = triangle[k][m];
       }
     for (int k = 0; k < both; ++k) {
-      double row[2 * MOST_WIDTH];
+      double row[2 * Most];
       for (int m = 0; m < both; ++m) row[(m + shared) % both] = m == k ? 1 : link[k * both + m];
       absorb(triangle, both, row, link[k * both + k]);
     }
     for (int k = 0; k < shared * both; ++k) link[k] = triangle[k / both][k % both];
   }
-  Triangle<2 * MOST_WIDTH> inverse = {};
+  Triangle<2 * Most> inverse = {};
   for (Index piece = (run.column + 1) * pieces - 1; piece >= run.column * pieces; --piece) {
     for (int k = 0; k < shared * shared; ++k)
       ends[piece * shared * shared + k] = inverse[shared + k / shared][shared + k % shared] =

@@ -191,7 +191,7 @@ def test_the_gpu_memory_pool_limit_counts(cupy):
     state.pool_limit = 20_000_000
     with pytest.raises(MemoryError, match=r"cuda:0 has 0\.02 GB free"):
         gpurecon.fit(POINTS, VALUES, 1000, smoothing=1, device="cuda")
-    assert not state.launches
+    assert all("find_non_finite" in name for name, _ in state.launches)
 
 
 def test_array_api_arrays_come_back_as_such():

@@ -1,5 +1,7 @@
 """What a GPU would punish: transfers, synchronisations, races and idle threads."""
 
+import collections
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -57,7 +59,7 @@ CALLS = {
     "cholesky": (lambda a: gpurecon.linalg.cholesky_banded(a, lower=True), BANDS),
     "multigrid": (
         lambda b: gpurecon.multigrid.Solver(
-            gpurecon.multigrid.Stencil(np.diag([0, 9, 0]) - 1, b.shape, device="cuda")
+            gpurecon.multigrid.Stencil(np.diag([0, 9, 0]) - 1, b.shape, device="cuda:1")
         ).solve(b, tol=1e-2),
         PICTURE,
     ),
@@ -108,12 +110,12 @@ def test_a_crowd_of_samples_in_few_cells_spreads_over_threads(cupy):
     for columns in (points, points[:, 0]):
         state.clear_counts()
         gpurecon.fit(columns, points[:, 1], 11, smoothing=1, device="cuda")
-        sample_work = [
-            n
-            for name, n in state.launches
-            if any(k in name for k in ("assemble", "spread", "cell_"))
-        ]
-        assert np.median(sample_work) >= 2 * cuda.BLOCK
+        threads = collections.Counter()
+        for name, count in state.launches:
+            if any(k in name for k in ("assemble", "spread", "cell_")):
+                threads[name] += count
+        assert len(threads) == 2
+        assert len(points) / min(threads.values()) < 200
 
 
 def test_more_items_than_a_grid_has_threads(cupy, monkeypatch):

@@ -89,7 +89,7 @@ def test_on_a_cluster_with_a_worker_killed(tmp_path):
     with (
         LocalCluster(**local) as cluster,
         Client(cluster) as client,
-        dask.config.set(scheduler=client),
+        dask.config.set(scheduler="distributed"),
     ):
         victims = list(client.run(os.getpid).values())[:1]
 

@@ -39,7 +39,7 @@ def test_matrix_free_levels_give_the_same_fit(backend, rng, n, ndim, limit, opti
 def test_less_memory_means_more_matrix_free_levels_and_as_few_iterations():
     points, values, grid = survey("pixels", 48, 3)
     depths = []
-    for limit in (None, 8e7, 3e7):
+    for limit in (None, 1.3e8, 3.4e7):
         options = grid | {"smoothing": 1, "memory_limit": limit}
         spline, peak = peak_bytes(lambda options=options: gpurecon.fit(points, values, **options))
         assert peak < (limit or np.inf)

@@ -121,7 +121,7 @@ def test_galerkin_equals_assembly_at_the_coarse_step(backend, rng, degree, cells
     ) as device:
         grid = Grid(tuple((0.0, float(n)) for n in cells), cells, boundary)
         data = DataTerm(Samples(device, grid, device.asarray(positions)), degree).assemble(float)
-        penalty = Penalty(Grams.finest(device, data.layout), term_weights(steps, order, 0))
+        penalty = Penalty(Grams.finest(device, data.layout), term_weights(tuple(steps), order, 0))
         transfer = Transfer(device, data.layout, range(3 - len(cells), 3))
         values, *places = transfer.galerkin(penalty.added_to(data, float, False)).triplets()
     halved = [n // 2 for n in cells]

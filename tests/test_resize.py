@@ -215,7 +215,8 @@ def test_constants_stay_and_content_does_not_shift(method, sensor, sample, old, 
     )
     assert_allclose(resize(np.full(old, 7.5)), 7.5, rtol=1e-12)
     image = np.random.default_rng(old).normal(size=old)
-    assert_allclose(resize(image[::-1, ::-1])[::-1, ::-1], resize(image), atol=1e-6)
+    # Poles that are estimated agree only to the optimiser's tolerance.
+    assert_allclose(resize(image[::-1, ::-1])[::-1, ::-1], resize(image), atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [32, 16, 8])

@@ -12,6 +12,7 @@ import numpy as np
 
 from . import catalogue, limits
 from .device import Array, Device, Launch, Program
+from .signatures import Variant
 
 
 class _Library:
@@ -34,9 +35,6 @@ class _Library:
     def set_threads(self, count: int) -> None:
         self.threads = count
         self.code.gpurecon_set_threads(min(count, 1024))
-
-    def address(self, symbol: str) -> int | None:
-        return ctypes.c_void_p.from_buffer(getattr(self.code, symbol)).value
 
 
 @functools.cache
@@ -74,15 +72,24 @@ def set_threads(n: int | None) -> None:
     library().set_threads(count)
 
 
+@functools.cache
+def _entry_point(name: str, variant: Variant) -> int | None:
+    function = getattr(library().code, catalogue.kernels()[name].symbol(variant))
+    return ctypes.c_void_p.from_buffer(function).value
+
+
+def _address(array: Array) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker
+    except (TypeError, ValueError):  # read-only, empty or null
+        return 0 if array is None else array.ctypes.data
+
+
 def _pack(launch: Launch) -> bytes:
     """Lay a launch out as the entry point's struct, whose fields all take eight bytes."""
-    entry = library().address(launch.kernel.symbol(launch.variant))
-    parts = [struct.pack("Pqqq", entry, *launch.extent)]
+    parts = [struct.pack("Pqqq", _entry_point(launch.kernel.name, launch.variant), *launch.extent)]
     for parameter, value in zip(launch.kernel.parameters, launch.arguments, strict=True):
-        if parameter.is_array:
-            parts.append(struct.pack("P", 0 if value is None else value.ctypes.data))
-        else:
-            parts.append(value.tobytes())
+        parts.append(struct.pack("P", _address(value)) if parameter.is_array else value.tobytes())
     return b"".join(parts)
 
 

@@ -4,6 +4,7 @@ import functools
 import importlib
 import re
 import sys
+import threading
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -55,30 +56,41 @@ def _raw_kernel(cupy: Any, name: str, variant: Variant) -> Any:
     return cupy.RawKernel(source(kernel, variant), kernel.symbol(variant), options=OPTIONS)
 
 
+class _Entered(threading.local):
+    """The current device belongs to a thread, while threads may share a `CudaDevice`."""
+
+    def __init__(self) -> None:
+        self.contexts: list[Any] = []
+
+
+_entered = _Entered()
+
+
 class CudaDevice(Device):
     scratch_bytes = 1 << 26
     rows_at_once = 4096
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
-        self._entered: list[Any] = []
 
     def __enter__(self) -> Self:
         # Raw launches go to the current device, whichever device holds their arrays.
         context = self.xp.cuda.Device(self.index)
         context.__enter__()
-        self._entered.append(context)
+        _entered.contexts.append(context)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._entered.pop().__exit__(*exception)
+        _entered.contexts.pop().__exit__(*exception)
 
     def owns(self, array: Array) -> bool:
         return isinstance(array, self.xp.ndarray) and array.device.id == self.index
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
-        if isinstance(array, np.ndarray) and not array.dtype.isnative:
-            array = array.astype(array.dtype.newbyteorder("="))
+        if isinstance(array, np.ndarray):  # CuPy has neither long doubles nor another byte order
+            array = array.astype(
+                {"g": "d", "G": "D"}.get(array.dtype.char, array.dtype.char), copy=False
+            )
         return super().asarray(array, dtype)
 
     def to_host(self, array: Array) -> Array:

@@ -27,7 +27,7 @@ from .samples import Samples
 from .system import Solution
 
 # On a coarse level that the data cover this evenly, the finer levels have left patches nothing to do.
-_EVENNESS = 0.03
+_EVENNESS = 0.01
 
 
 class Equations:

@@ -103,16 +103,24 @@ class Fitter:
         self._require_plane(samples, model.tension)
         build = functools.partial(self._equations, reusable=True)
         choice = tuning.choose(samples, build, rows, model, tick, robust=model.loss == "huber")
-        if model.loss == "huber":
-            # Outliers call for too much smoothing: find them with that, and choose again without.
-            def pilot(reweighted: Samples) -> System:
-                return self._equations(reweighted).system(choice.smoothing, choice.tension)
-
-            rough = dataclasses.replace(model, tol=1e-3)
-            factors = huber_fit(samples, pilot(samples), pilot, rows[:1], rough, tick)[2]
-            cleaned = samples.reweighted(self.device.xp.where(factors < 0.3, factors**2, 1.0))
+        # Outliers call for too much smoothing: find them with that, and choose again without them.
+        # A very smooth pilot discounts them too little, so this is repeated until the choice settles.
+        for _ in range(3 * (model.loss == "huber")):
+            cleaned, last = self._without_outliers(samples, rows[:1], choice, tick), choice
             choice = tuning.choose(cleaned, build, rows, model, tick)
+            if choice.smoothing > last.smoothing / 10:
+                break
         return choice._replace(smoothing=choice.smoothing * samples.unit * self._unit)
+
+    def _without_outliers(
+        self, samples: Samples, row: Array, choice: tuning.Choice, tick: Tick
+    ) -> Samples:
+        def pilot(reweighted: Samples) -> System:
+            return self._equations(reweighted).system(choice.smoothing, choice.tension)
+
+        rough = dataclasses.replace(self.model, tol=1e-3)
+        factors = huber_fit(samples, pilot(samples), pilot, row, rough, tick)[2]
+        return samples.reweighted(self.device.xp.where(factors < 0.3, factors**2, 1.0))
 
     def _solutions(
         self, samples: Samples, group: Group, table: Array, choice: tuning.Choice, tick: Tick

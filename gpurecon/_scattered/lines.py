@@ -175,16 +175,23 @@ class LineSystem:
         self._cuts = {"span": span, "pieces": pieces}
         starts = self._ends = None
         if pieces > 1:
-            shared = chain.width - 1
+            shared, widest = chain.width - 1, 6 if chain.width <= 6 else 11
             links = xp.empty((lines.count, pieces, 2 * shared, 2 * shared))
             starts, self._ends = (xp.empty((lines.count, pieces, shared, shared)) for _ in range(2))
             device.run(
-                "reduce_line_pieces", lines.count, pieces, links=links, **terms, **self._cuts
+                "reduce_line_pieces",
+                lines.count,
+                pieces,
+                Most=widest,
+                links=links,
+                **terms,
+                **self._cuts,
             )
             device.run(
                 "chain_line_pieces",
                 1,
                 lines.count,
+                Most=widest,
                 chain=chain,
                 pieces=pieces,
                 links=links,

@@ -1,5 +1,6 @@
 """The levels of a fit before any exists: their precision, their form, and the memory they take."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -115,8 +116,10 @@ def _patch_entries(stage: Stage, ndim: int, density: float, ratio: float, level:
     share = 0.0
     if stage.stretched or (excess > 1 and (level == 0 or density < 2 ** (3 - ndim))):
         share = 1.0
-    elif excess > 0.3:  # along the edges, where the data are uneven
-        share = min(1.0, 0.15 + 80 / 2**ndim / max(stage.layout.size))
+    elif excess > 1 and density < 2 ** (4 - ndim):  # where chance leaves the data uneven
+        share = 0.2
+    elif excess > 1 and max(stage.layout.size) < 12:  # most patches touch an edge
+        share = 0.8
     shape = PatchShape.of(stage.layout)
     # Each colour is rounded up to whole tiles.
     return (
@@ -177,9 +180,9 @@ def plan(device: Device, job: Job) -> Budget:
         a.widths for a in stages[deepest + 1].layout.axes
     ):
         deepest += 1
-    options = [_bytes_needed(job, stages, depth) for depth in range(deepest + 1)]
-    if options[0][0] + options[0][1] < 1 << 24 and model.memory_limit is None:
-        return Budget(0, int(options[0][0]), int(options[0][1]), 1 << 30)
+    option = functools.cache(functools.partial(_bytes_needed, job, stages))
+    if sum(option(0)) < 1 << 24 and model.memory_limit is None:
+        return Budget(0, int(option(0)[0]), int(option(0)[1]), 1 << 30)
     room = min(device.free_bytes(), model.memory_limit or math.inf) * 0.9
     easy = min(
         room, max(_EASY_BYTES, _EASY_BYTES_PER_NODE * nodes) + 64 * job.samples * job.is_crowded
@@ -192,11 +195,11 @@ def plan(device: Device, job: Job) -> Budget:
         easy = (
             room if job.is_crowded or per_bin * 0.48**grid.ndim > PATCH_RATIO * diagonal else easy
         )
-    depth = next(
-        (k for limit in (easy, room) for k, (needed, _) in enumerate(options) if needed <= limit),
-        int(np.argmin([needed for needed, _ in options])),
-    )
-    needed, patches = options[depth]
+    depths = range(deepest + 1)
+    fitting = (k for limit in (easy, room) for k in depths if option(k)[0] <= limit)
+    depth = next(fitting, None)
+    depth = min(depths, key=option) if depth is None else depth
+    needed, patches = option(depth)
     return Budget(depth, int(needed), int(max(0, min(patches, room - needed))), room - needed)
 
 

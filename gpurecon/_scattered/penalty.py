@@ -16,7 +16,8 @@ from ..multigrid._stencil import PackedStencil
 from ..multigrid._transfer import Transfer
 
 
-def term_weights(steps: Sequence[float], order: int, tension: float) -> Array:
+@functools.lru_cache(maxsize=64)
+def term_weights(steps: tuple[float, ...], order: int, tension: float) -> Array:
     """``weights[z, y, x]``: the factor, for unit smoothing, of the Gram matrices of those orders.
 
     Cells are measured in their geometric mean side h, so the smoothing that goes with the weights

@@ -228,7 +228,8 @@ class Summed:
                 float(np.log(left).mean()) - 2 * math.log(freedom) if freedom > 0 else math.inf
             )
 
-        return space.search(score)
+        is_cheap = self.grid.ndim == 1 and model.tension is not None
+        return space.scan(score) if is_cheap else space.search(score)
 
     def _offsets(self, rows: Array) -> Array:
         """What the level adds to the mean square, in units of the scale, if it is not taken off."""

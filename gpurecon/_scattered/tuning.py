@@ -56,23 +56,13 @@ def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
     if not samples.spread.fixes_a_plane and samples.grid.ndim == 1 and model.tension is None:
         return Choice(1.0, 1.0, "upper")
 
-    def cost(width: float) -> float:
-        system = lines.system(*space.parameters(width, 0))
+    def score(smoothing: float, tension: float) -> Score:
+        system = lines.system(smoothing, tension)
         # Misfits of the size of round-off count as none, so that exact data end at a bound.
         sizes = abs(system.misfits(system.solve(values, tick=tick))) + 1e-13
-        return gcv_score(samples, sizes, samples.count - system.degrees_of_freedom()).error
+        return gcv_score(samples, sizes, samples.count - system.degrees_of_freedom())
 
-    low, high = space.widths
-    widths = np.linspace(low - 1 / model.order, high, math.ceil((high - low) / 1.3) + 2)
-    costs = [cost(width) for width in widths]
-    best = len(costs) - 1 - int(np.argmin(costs[::-1]))
-    if best in (0, len(widths) - 1):
-        return Choice(*space.parameters(widths[best], 0), "upper" if best else "lower")
-    from scipy.optimize import minimize_scalar
-
-    bracket = (widths[best - 1], widths[best + 1])
-    found = minimize_scalar(lambda w: min(cost(w), 1e3), bounds=bracket, options={"xatol": 4e-3})
-    return Choice(*space.parameters(found.x if found.fun < costs[best] else widths[best], 0), None)
+    return space.scan(score)
 
 
 class Space:
@@ -104,6 +94,25 @@ class Space:
     def smoothest(self) -> Choice:
         return Choice(*self.parameters(self.widths[1], self.lengths[0]), "upper")
 
+    def scan(self, scorer: Callable[[float, float], Score]) -> Choice:
+        """The least score over all widths at the model's tension, for scores that are cheap."""
+
+        def cost(width: float) -> float:
+            return min(scorer(*self.parameters(width, 0)).error, 1e3)
+
+        low, high = self.widths
+        widths = np.linspace(low - 1 / self._model.order, high, math.ceil((high - low) / 1.3) + 2)
+        costs = [cost(width) for width in widths]
+        best = len(costs) - 1 - int(np.argmin(costs[::-1]))
+        if best in (0, len(widths) - 1):
+            return Choice(*self.parameters(widths[best], 0), "upper" if best else "lower")
+        from scipy.optimize import minimize_scalar
+
+        bracket = (widths[best - 1], widths[best + 1])
+        found = minimize_scalar(cost, bounds=bracket, options={"xatol": 4e-3})
+        width = found.x if found.fun < costs[best] else widths[best]
+        return Choice(*self.parameters(width, 0), None)
+
     def search(self, scorer: Callable[[float, float], Score]) -> Choice:
         @functools.cache
         def at(width: float, length: float) -> Score:
@@ -115,6 +124,10 @@ class Space:
         if self._model.tension is None:
             width = _descend(lambda w: at(w, length).error, width, step, self.widths)[0]
             length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths)[0]
+            # Tension guards against overshoot in gaps, so more is taken unless it is clearly worse.
+            best, shorter = at(width, length), max(length - 1.2, self.lengths[0])
+            if best.shares is not None and not at(width, shorter).is_worse_than(best):
+                length = shorter
         width, vertex = _descend(lambda w: at(w, length).error, width, step, self.widths)
         # Too little smoothing fails rarely but badly, which a sample of the errors tends to miss.
         # So take the most smoothing that is not clearly worse than the best.

@@ -21,8 +21,8 @@ from ._blocks import as_dask_array
 from ._tasks import Setting
 from ._tiling import Box, Key, Tiling
 
-_COARSE_NODES = {2: 260**2, 3: 50**3}
-_OVERLAP = 4  # coarse cells
+_COARSE_NODES = {2: 260**2, 3: 70**3}
+_OVERLAP = 2  # coarse cells
 _MOST_SWEEPS = 50
 
 
@@ -48,8 +48,8 @@ def reconstruct(
 ) -> Any:
     """`gpurecon.reconstruct` for samples and grids that no one process can hold.
 
-    The call returns once the tiles agree. The coefficients then stay on the workers, and the array
-    evaluates them chunk by chunk, for instance in ``to_zarr``. Boundaries are free.
+    The call returns once the tiles agree. The array's chunks stay on the workers, which can then
+    write them themselves, for instance in ``to_zarr``. Boundaries are free.
 
     Parameters
     ----------
@@ -145,9 +145,9 @@ def reconstruct_and_report(
 def _setting(grid: Grid, model: Model, chunks: Any, device: str | None) -> Setting:
     sides = [checks.integer("chunks", n, 4) for n in checks.per_axis("chunks", chunks, grid.ndim)]
     halvings = 1
-    while math.prod(-(-n >> halvings) + 1 for n in grid.cells) > min(
-        _COARSE_NODES[grid.ndim], math.prod(sides)
-    ):
+    # A coarse node takes far more memory than one of a tile.
+    most = min(_COARSE_NODES[grid.ndim], max(math.prod(sides) // 16, 4096))
+    while math.prod(-(-n >> halvings) + 1 for n in grid.cells) > most:
         halvings += 1
     edges = tuple((*range(0, n, side), n) for n, side in zip(grid.cells, sides, strict=True))
     tiling = Tiling(grid.cells, model.degree, edges, _OVERLAP * 2**halvings + model.degree)
@@ -271,13 +271,19 @@ def _solve(
     span = highs.max() - lows.min() + 1e-12 * max(abs(highs.max()), abs(lows.min())) + 1e-300
     blocks, sweeps = _iterate(used, tables, sums, span, tick)
 
+    shared = _whole(used)
+    evaluated = _persisted(
+        {
+            key: delayed(_tasks.node_values)(
+                shared, key, _gathered(tiling, blocks, tiling.core(key)), plane, dtype
+            )
+            for key in tables
+        }
+    )
     chunks = np.empty([len(edges) - 1 for edges in tiling.edges], object)
-    for key in tables:
+    for key, task in evaluated.items():
         core = tiling.core(key)
         size = [high - low + (high == n) for (low, high), n in zip(core, tiling.cells, strict=True)]
-        task = delayed(_tasks.node_values)(
-            _whole(used), key, _gathered(tiling, blocks, core), plane, dtype
-        )
         chunks[key] = da.from_delayed(task, size, dtype, meta=np.empty((0,) * len(size), dtype))
     # Chunks of one size, but for a smaller last, are what Zarr needs.
     nodes = da.block(chunks.tolist())

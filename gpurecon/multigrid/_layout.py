@@ -21,8 +21,8 @@ class Layout:
     def of(cls, axes: Sequence[Axis]) -> Self:
         return cls((ABSENT,) * (3 - len(axes)) + tuple(axes))
 
-    def with_channels(self, channels: int) -> Self:
-        return dataclasses.replace(self, channels=channels)
+    def with_channels(self, channels: int) -> "Layout":
+        return self if channels == self.channels else Layout(self.axes, channels)
 
     def with_axis(self, index: int, axis: Axis) -> Self:
         return dataclasses.replace(self, axes=(*self.axes[:index], axis, *self.axes[index + 1 :]))
