@@ -163,7 +163,8 @@ def _bytes_needed(job: Job, stages: list[Stage], depth: int) -> tuple[float, flo
             local = density * math.prod(stage.widths)
             ratio = local / inner_diagonal(weights, stage.layout.radius, stage.widths)
             patches += _patch_entries(stage, grid.ndim, local, ratio, k) * dtype.itemsize
-    return held + max(setting_up, solving), patches
+    peak = max(setting_up, solving)  # patches are factored once the set-up's stencils are gone
+    return held + peak, max(0.0, solving + patches - peak)
 
 
 def plan(device: Device, job: Job) -> Budget:
