@@ -70,7 +70,7 @@ def gap_scale(samples: Samples) -> tuple[int, int]:
 
 class Score(NamedTuple):
     error: float
-    """The logarithm of the squared error, averaged over channels so that their units do not matter."""
+    """The logarithm of the error, averaged over channels so that their units do not matter."""
     shares: Array = None
     """If known, the fraction of the error in each of some independent groups of samples."""
 
@@ -113,16 +113,18 @@ class _WarmSolver:
 
 
 class HeldOutBlocks:
-    """The misfit at a fifth of the blocks, of a fit to the others."""
+    """The absolute misfit at a fifth of the blocks, of a fit to the others.
+
+    Errors across gaps have heavy tails: a few blocks would decide a sum of squares.
+    """
 
     def __init__(
-        self, samples: Samples, build: Build, values: Array, side: int, robust: bool, tick: Tick
+        self, samples: Samples, build: Build, values: Array, side: int, tick: Tick
     ) -> None:
         xp = samples.device.xp
         draw = _uniform(samples, _block_numbers(samples, side), 1)[0] * (_GROUPS / 0.2)
         held = (draw < _GROUPS).astype(float)
         self._held: Array = samples.reweighted(held).weights
-        self._robust = robust
         self._members = xp.nonzero(held)[0]
         self._groups = draw[self._members].astype(np.int64)
         self._solver = _WarmSolver(build(samples.reweighted(1 - held)), values, tick)
@@ -132,9 +134,7 @@ class HeldOutBlocks:
         samples = self._solver.equations.samples
         device, members = samples.device, self._members
         misfits = self._solver.misfits(smoothing, tension, self._held, self._channels)[:, members]
-        losses = misfits**2 * self._held[members]
-        if self._robust:
-            losses = device.xp.sqrt(losses)
+        losses = abs(misfits) * device.xp.sqrt(self._held[members])
         shares = (losses / (losses.sum(axis=1, keepdims=True) + 1e-300)).mean(axis=0)
         by_group = [(shares * (self._groups == group)).sum() for group in range(_GROUPS)]
         return Score(_log_total(samples, losses, None), device.to_host(device.xp.stack(by_group)))

@@ -44,7 +44,7 @@ def choose(
         return space.search(StochasticGcv(samples, build, values, tick))
     # Errors along a track are alike, so its held-out stretches have to be longer than the gaps.
     side *= 2 if tracks and side > 1 and blocks > 200 else 1
-    return space.search(HeldOutBlocks(samples, build, values, side, robust, tick))
+    return space.search(HeldOutBlocks(samples, build, values, side, tick))
 
 
 def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
@@ -125,9 +125,10 @@ class Space:
             width = _descend(lambda w: at(w, length).error, width, step, self.widths)[0]
             length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths)[0]
             # Tension guards against overshoot in gaps, so more is taken unless it is clearly worse.
-            best, shorter = at(width, length), max(length - 1.2, self.lengths[0])
-            if best.shares is not None and not at(width, shorter).is_worse_than(best):
-                length = shorter
+            best, gap = at(width, length), math.log(self._gap)
+            for shorter in (max(gap - 1.2, self.lengths[0]), gap) * (best.shares is not None):
+                if shorter < length and not at(width, shorter).is_worse_than(best):
+                    length = shorter
         width, vertex = _descend(lambda w: at(w, length).error, width, step, self.widths)
         # Too little smoothing fails rarely but badly, which a sample of the errors tends to miss.
         # So take the most smoothing that is not clearly worse than the best.
