@@ -46,7 +46,7 @@ def on_a_cluster(side=193, limit=7e8):
         {"shape": (side,) * 3, "bounds": [(0, side - 1)] * 3, "smoothing": 1},
     )
     points = da.random.default_rng(0).uniform(0, side - 1, (count, 3), chunks=(count // 8, 3))
-    values = points.map_blocks(waves, drop_axis=1)
+    values = points.map_blocks(waves, drop_axis=1, meta=np.empty(0))
     local = {
         "n_workers": 2,
         "threads_per_worker": 1,
