@@ -1,5 +1,6 @@
 """Time and memory of large volumes: ``python -m bench.volumes [--largest] [--cluster]``."""
 
+import os
 import resource
 import sys
 import tempfile
@@ -33,44 +34,45 @@ def one_machine(side, count, **options):
     )
 
 
-def on_a_cluster(side=193, limit=7e8):
-    """A volume whose one-machine fit needs more than a worker may use."""
+def process_peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def on_a_cluster(gap, side=257, limit=1e9, chunks=86):
+    """A volume whose one-machine fit needs more than a worker may use, with an empty cube inside."""
     import dask.array as da
     import zarr
     from distributed import Client, LocalCluster
 
     import gpurecon.distributed
 
-    count, options = (
-        side**3 // 4,
-        {"shape": (side,) * 3, "bounds": [(0, side - 1)] * 3, "smoothing": 1},
-    )
-    points = da.random.default_rng(0).uniform(0, side - 1, (count, 3), chunks=(count // 8, 3))
+    count, errors = side**3 // 4, []
+    options = {"shape": (side,) * 3, "bounds": [(0, side - 1)] * 3, "smoothing": 1}
+    points = da.random.default_rng(0).uniform(0, side - 1, (count, 3), chunks=(count // 16, 3))
     values = points.map_blocks(waves, drop_axis=1, meta=np.empty(0))
-    local = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
+    values = da.where(abs(points - side / 2).max(axis=1) < gap / 2, np.nan, values)
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
-        LocalCluster(**local, memory_limit=limit) as cluster,
-        Client(cluster),
+        LocalCluster(n_workers=2, memory_limit=limit, **local) as cluster,
+        Client(cluster) as client,
         tempfile.TemporaryDirectory() as folder,
     ):
-        start = time.perf_counter()
+        start, workers = time.perf_counter(), client.run(os.getpid)
         gpurecon.distributed.reconstruct(
-            points, values, chunks=65, memory_limit=0.4 * limit, **options
+            points, values, chunks=chunks, progress=lambda _, error: errors.append(error), **options
         ).to_zarr(folder)
         seconds, nodes = time.perf_counter() - start, zarr.open(folder)[...]
-    points, values = (
-        points.compute(scheduler="synchronous"),
-        values.compute(scheduler="synchronous"),
-    )
-    exact, peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, **options))
+        if client.run(os.getpid) != workers:
+            raise MemoryError("a worker was restarted")
+        worker_peak = max(client.run(process_peak).values())
+    points, values = (a.compute(scheduler="synchronous") for a in (points, values))
+    start = time.perf_counter()
+    exact, peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, tol=1e-6, **options))
+    difference = abs(nodes - exact).max() / (np.nanmax(values) - np.nanmin(values))
     print(
-        f"{side}³ on two workers of {limit / 1e9} GB: {seconds:.0f} s, within "
-        f"{abs(nodes - exact).max() / np.ptp(values):.0e} of the range; one machine takes {peak / 1e9:.2f} GB"
+        f"| {gap} | {len(errors)} | {seconds:.0f} | {worker_peak / 1e9:.2f} | {difference:.0e} | "
+        f"{time.perf_counter() - start:.0f} | {peak / 1e9:.2f} |",
+        flush=True,
     )
 
 
@@ -84,12 +86,11 @@ def deconvolution_memory(side=128):
 
 if __name__ == "__main__":
     if "--cluster" in sys.argv:
-        on_a_cluster()
+        for gap in (0, 100):
+            on_a_cluster(gap)
     elif "--largest" in sys.argv:
         one_machine(513, 30_000_000, memory_limit=14.5e9)
-        print(
-            f"the whole process peaked at {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
-        )
+        print(f"the whole process peaked at {process_peak() / 1e9:.1f} GB")
     else:
         for side, count in [
             (119, 420_000),

@@ -7,17 +7,23 @@ RECORD Nodes {
   Index size[3];
 };
 
-// far[node] = no sample is within `radius`. Samples are binned on the domain's own cells, which
-// need not be the nodes' cells. Rows are lines of nodes.
-KERNEL mark_far_nodes(Run<256> run, Domain domain, Nodes nodes, const Index* starts, Index count,
-                      const double* positions, double radius, bool* far) {
+RECORD Window {
+  Index first[3];
+  Index size[3];
+};
+
+// far[node] = no sample is within `radius`, for a window of the nodes. Samples are binned on the
+// domain's own cells, which need not be the nodes' cells. Rows are lines of the window.
+KERNEL mark_far_nodes(Run<256> run, Domain domain, Nodes nodes, Window window, const Index* starts,
+                      Index count, const double* positions, double radius, bool* far) {
   double step[3], reach[3], here[3];
   UNROLL for (int axis = 0; axis < 3; ++axis) {
     step[axis] = (domain.high[axis] - domain.low[axis]) / double(domain.cells[axis]) / radius;
     reach[axis] = lesser(1.000001 / step[axis], double(domain.cells[axis]));
   }
   const auto position = [&](int axis, Index node) {
-    return double(node) * double(domain.cells[axis]) / double(greater<Index>(nodes.size[axis] - 1, 1));
+    return double(window.first[axis] + node) * double(domain.cells[axis]) /
+           double(greater<Index>(nodes.size[axis] - 1, 1));
   };
   const auto span = [&](int axis) {
     const Index first = Index(floor(here[axis] - reach[axis])), last = Index(here[axis] + reach[axis]);
@@ -37,7 +43,7 @@ KERNEL mark_far_nodes(Run<256> run, Domain domain, Nodes nodes, const Index* sta
     }
     return false;
   };
-  here[0] = position(0, run.row / nodes.size[1]), here[1] = position(1, run.row % nodes.size[1]);
+  here[0] = position(0, run.row / window.size[1]), here[1] = position(1, run.row % window.size[1]);
   const Line planes = span(0), lines = span(1);
   for (Index i = run.column; i < run.column + run.count; ++i) {
     here[2] = position(2, i);
@@ -56,7 +62,7 @@ KERNEL mark_far_nodes(Run<256> run, Domain domain, Nodes nodes, const Index* sta
     bool near = line_has_one(cell_of(domain, 0, here[0]), cell_of(domain, 1, here[1]));
     for (Index z = planes.z; z <= planes.y && !near; ++z)
       for (Index y = lines.z; y <= lines.y && !near; ++y) near = line_has_one(z, y);
-    far[run.row * nodes.size[2] + i] = !near;
+    far[run.row * window.size[2] + i] = !near;
   }
 }
 

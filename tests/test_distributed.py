@@ -3,16 +3,23 @@ import signal
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import skimage.data
 import zarr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 import gpurecon
 import gpurecon.distributed
+from gpurecon._scattered.model import Model
+from gpurecon.distributed._setting import Room, Setting
+from gpurecon.distributed._tiling import grid_over
+from gpurecon.multigrid._conjugate_gradients import ConjugateGradients
 
 from .reference import rms
 from .standin import state
@@ -31,8 +38,14 @@ def with_gap(n, ndim):
     return points[outside], values[outside], grid
 
 
+def with_outliers(n):
+    points, values, grid = survey("even", n)
+    values[::20] += 5
+    return points, values, grid
+
+
 def assert_close_to_one_machine(points, values, result, **options):
-    exact = gpurecon.reconstruct(points, values, tol=1e-7, **options)
+    exact = gpurecon.reconstruct(points, values, tol=1e-6, **options)
     assert abs(result - exact).max() < 1e-3 * np.ptp(values)
 
 
@@ -43,8 +56,12 @@ def assert_close_to_one_machine(points, values, result, **options):
         (survey("corner", 90), (45, 30), {"smoothing": 0.1}),
         (survey("tracks", 75), 40, {"smoothing": 1e-2, "tension": 0.3, "scale": (1, 2)}),
         (with_gap(30, 3), (15, 31, 16), {"smoothing": 1, "degree": 2}),
+        (survey("dense", 70), 35, {"smoothing": 0}),
+        (with_gap(96, 2), 48, {"smoothing": 100, "scale": (1, 100)}),
+        (with_gap(70, 2), 35, {"smoothing": 1, "degree": 1}),
+        (with_outliers(70), 35, {"smoothing": 1, "tension": 0.3, "loss": "huber"}),
     ],
-    ids=["gap wider than a tile", "corner", "tracks", "3-D"],
+    ids=["wide gap", "corner", "tracks", "3-D", "no smoothing", "long cells", "linear", "huber"],
 )
 def test_reconstruct_equals_one_machine(samples, chunks, options):
     points, values, grid = samples
@@ -53,6 +70,54 @@ def test_reconstruct_equals_one_machine(samples, chunks, options):
         lazy, da.from_array(values, 1000), chunks=chunks, **grid, **options
     )
     assert_close_to_one_machine(points, values, result.compute(), **grid, **options)
+
+
+@pytest.mark.parametrize(("ndim", "radius"), [(2, 0.7), (2, 40), (3, 9)])
+def test_max_distance_looks_across_tiles(backend, rng, ndim, radius):
+    points, options = rng.uniform(0, 8, (30, ndim)), {"smoothing": 1, "max_distance": radius}
+    grid = {"shape": (17, 25, 5)[:ndim], "bounds": [(0, 32), (-40, 8), (0, 8)][:ndim]}
+    result = gpurecon.distributed.reconstruct(points, points[:, 0], chunks=12, **grid, **options)
+    axes = (np.linspace(*ends, n) for ends, n in zip(grid["bounds"], grid["shape"], strict=True))
+    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    far = KDTree(points).query(nodes)[0] > radius
+    assert 0 < far.mean() < 1
+    assert_allclose(result.compute(), np.where(far, np.nan, nodes[..., 0]), atol=1e-6)
+
+
+def setting_for(side, chunks, easy):
+    model = Model.checked(3, smoothing=1, tension=0, degree=3, order=2)
+    setting = Setting.of(
+        grid_over(((0, side),) * 3), model, [chunks] * 3, "cpu", Room(easy, easy, "")
+    )
+    return setting._replace(smoothing=1)
+
+
+def test_only_tiles_with_gaps_get_wide_overlaps(rng):
+    setting = setting_for(2048, 64, easy=4e9)
+    table = np.c_[rng.uniform(0, 64, (10**5, 3)), np.ones((10**5, 2))]
+    assert setting.coarse.shape == (65, 65, 65)
+    assert setting.overlap_for((0, 0, 0), table) == (11, 11, 11)
+    assert setting.overlap_for((0, 0, 0), table[table[:, 0] > 12]) == (35, 35, 35)
+    assert setting.overlap_for((0, 0, 0), table[:0]) == (67, 67, 67)
+
+
+def test_the_coarse_grid_shrinks_only_while_that_saves_memory():
+    assert [setting_for(512, 64, easy).widths[-1][0] for easy in (4e9, 5e8, 1e6)] == [8, 16, 16]
+
+
+def test_a_sweep_over_settled_tiles_is_cheap(monkeypatch):
+    iterations, solve = [], ConjugateGradients.solve
+
+    def counted(*arguments, **options):
+        outcome = solve(*arguments, **options)
+        iterations.append(len(outcome.history))
+        return outcome
+
+    monkeypatch.setattr(ConjugateGradients, "solve", counted)
+    points, values, grid = survey("even", 128)
+    gpurecon.distributed.reconstruct(points, values, chunks=64, smoothing=1, **grid)
+    assert len(iterations) == 2 * (1 + 4)
+    assert max(iterations[5:]) <= 2
 
 
 def test_channels_weights_auto_and_gpu_workers(cupy, rng):
@@ -78,6 +143,32 @@ def test_bad_samples_are_named():
         gpurecon.distributed.reconstruct(points + 50, points[:, 0], chunks=8, **grid)
 
 
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"boundary": "periodic"}, ValueError, "free boundaries only"),
+        ({"max_iter": 0}, ValueError, "max_iter"),
+        ({"chunks": (8, 8, 8)}, ValueError, "chunks"),
+        ({"memory_limit": 1e4}, MemoryError, "memory_limit leaves a task 10,000.*smaller chunks"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    points, values, grid = survey("even", 20)
+    with pytest.raises(error, match=message):
+        gpurecon.distributed.reconstruct(
+            points, values, **{"chunks": 8, "smoothing": 1} | grid | options
+        )
+
+
+def test_data_frames_and_masked_values():
+    points, values, grid = survey("even", 20)
+    frame = dd.from_pandas(pd.DataFrame(points), npartitions=3)
+    masked = np.ma.masked_greater(values, 0.8)
+    result = gpurecon.distributed.reconstruct(frame, masked, chunks=10, smoothing=1, **grid)
+    kept = ~masked.mask
+    assert_close_to_one_machine(points[kept], values[kept], result.compute(), smoothing=1, **grid)
+
+
 def test_on_a_cluster_with_a_worker_killed(tmp_path):
     points, values, grid = with_gap(64, 2)
     local = {
@@ -87,10 +178,15 @@ def test_on_a_cluster_with_a_worker_killed(tmp_path):
         "dashboard_address": None,
     }
     with (
-        LocalCluster(**local) as cluster,
+        LocalCluster(**local, memory_limit=2e9) as cluster,
         Client(cluster) as client,
         dask.config.set(scheduler="distributed"),
     ):
+        assert client.submit(Room.here, "cpu", None).result() == (
+            0.8e9,
+            1.4e9,
+            "a worker's memory limit",
+        )
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_once(sweep, error):

@@ -69,14 +69,9 @@ def on_one_machine(table: Table, options: dict[str, Any]) -> Gridded:
     return _outcome(nodes, spline, sum(unplaced))
 
 
-def _refuse(options: dict[str, Any], why: str, **defaults: Any) -> None:
-    for name, default in defaults.items():
-        if options.pop(name, default) != default:
-            raise click.UsageError(f"--{name.replace('_', '-')} does not work {why}")
-
-
 def _streamed(table: Table, options: dict[str, Any]) -> Gridded:
-    _refuse(options, "on a table larger than memory", loss="squared")
+    if options.pop("loss", "squared") != "squared":
+        raise click.UsageError("--loss huber on a table larger than memory needs --chunks")
     if not options.keys() & {"shape", "spacing"}:
         raise click.UsageError("the table is too large to hold, so give --shape or --spacing")
     if "bounds" not in options:
@@ -124,7 +119,6 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
 
     from ..distributed._gridding import reconstruct, reconstruct_and_report
 
-    _refuse(options, "with --chunks", loss="squared", boundary="free", max_distance=None)
     parts, unplaced = [], 0
     for number, (points, values, weights, left_out) in enumerate(
         _shown(table, options["progress"])
@@ -142,16 +136,16 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
         | options
         | {"weights": rows[:, -1], "device": shared.for_workers(options["device"])}
     )
-    nodes, grid, facts = reconstruct_and_report(
+    nodes, found = reconstruct_and_report(
         rows[:, :ndim], rows[:, ndim:-1], options.pop("shape", None), **options
     )
-    remark = f"{facts['sweeps']} sweeps over {facts['tiles']} tiles"
+    remark = f"{found.sweeps} sweeps over {found.tiles} tiles"
     return Gridded(
         nodes,
-        grid,
-        facts["smoothing"],
-        facts["tension"],
-        facts["used"],
-        facts["skipped"] + unplaced,
+        found.grid,
+        found.smoothing,
+        found.tension,
+        found.used,
+        found.skipped + unplaced,
         remark,
     )

@@ -34,7 +34,8 @@ class Equations:
     """What the samples' positions and weights fix, whatever the smoothing.
 
     With ``reusable``, the data term of each level is kept for any number of `system` calls. With
-    ``summed``, the samples are a `Summed`, which is its own data term.
+    ``summed``, the samples are a `Summed`, which is its own data term. ``grams`` replace the
+    finest level's.
     """
 
     def __init__(
@@ -44,18 +45,15 @@ class Equations:
         reusable: bool = False,
         summed: bool = False,
         channels: int = 1,
+        grams: Grams | None = None,
     ) -> None:
-        self.samples, self.device, self.model, self.reusable = (
-            samples,
-            samples.device,
-            model,
-            reusable,
-        )
+        self.samples, self.device = samples, samples.device
+        self.model, self.reusable = model, reusable
         self.data: Any = samples if summed else DataTerm(samples, model.degree)
         self._summed, self._channels = summed, channels
         self._stages = memory.stages_of(samples.grid, model)
         self.transfers = [Transfer(self.device, s.layout, s.halved) for s in self._stages[:-1]]
-        self.grams = [Grams.finest(self.device, self._stages[0].layout)]
+        self.grams = [grams or Grams.finest(self.device, self._stages[0].layout)]
         for transfer in self.transfers:
             self.grams.append(self.grams[-1].coarser(transfer))
         self._kept: list[DataTerm | PackedStencil] = []
@@ -198,11 +196,11 @@ class MultigridSystem:
             solver.x[...] = start.x
         return Solution(data, solver.x, solver.solve(tol, max_iter, start is not None, tick))
 
-    def correction(self, residual: Array, tol: float) -> Array:
+    def correction(self, residual: Array, tol: float, negligible: float) -> Array:
         """Solve for a right-hand side in vector storage. The result is valid until the next call."""
         solver, size = self._solver_for(residual.shape[2]), float(abs(residual).max()) or 1.0
         solver.r[...] = residual / size
-        solver.solve(tol, 200)
+        solver.solve(tol, 200, negligible=negligible / size)
         solver.x *= size
         return solver.x
 

@@ -98,7 +98,7 @@ class Fitter:
         equations = self._equations(samples)
         return equations.system(smoothing / samples.unit / self._unit, tension)
 
-    def _choose(self, samples: Samples, rows: Array, tick: Tick) -> tuning.Choice:
+    def choose(self, samples: Samples, rows: Array, tick: Tick) -> tuning.Choice:
         model = self.model
         self._require_plane(samples, model.tension)
         build = functools.partial(self._equations, reusable=True)
@@ -154,7 +154,7 @@ class Fitter:
                 used[samples.order] = True
             if choice is None:
                 some = group.columns[:: math.ceil(len(group.columns) / 16)]
-                choice = self._choose(samples, samples.sort(table, self.device.asarray(some)), tick)
+                choice = self.choose(samples, samples.sort(table, self.device.asarray(some)), tick)
             for system, solution, columns in self._solutions(samples, group, table, choice, tick):
                 system.export(solution, coefficients, columns)
                 outcomes.append(solution.outcome)

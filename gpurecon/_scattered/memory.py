@@ -59,16 +59,21 @@ def precisions(stages: list[Stage], weights: Any, heaviest_bin: float) -> list[n
     return dtypes
 
 
-def penalty_weights(
+def effective_smoothing(
     grid: Grid, model: Model, samples: int, smoothing: float, tension: float
-) -> Any:
+) -> float:
     """Beyond the limits applied here the fit no longer changes, as far as double precision can tell."""
     unit = term_weights(model.steps(grid), model.order, tension)
     radius = (0,) * (3 - grid.ndim) + (model.degree,) * grid.ndim
-    least = (
-        1e-9 * max(1.0, samples / math.prod(grid.shape)) / inner_diagonal(unit, radius, (1, 1, 1))
-    )
-    return unit * min(max(smoothing, least), 1e30)
+    density = max(1.0, samples / math.prod(grid.shape))
+    return min(max(smoothing, 1e-9 * density / inner_diagonal(unit, radius, (1, 1, 1))), 1e30)
+
+
+def penalty_weights(
+    grid: Grid, model: Model, samples: int, smoothing: float, tension: float
+) -> Any:
+    unit = term_weights(model.steps(grid), model.order, tension)
+    return unit * effective_smoothing(grid, model, samples, smoothing, tension)
 
 
 def channels_at_once(grid: Grid, samples: int) -> int:

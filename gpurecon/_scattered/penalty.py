@@ -74,6 +74,22 @@ class Grams(NamedTuple):
             stencils.append(PackedStencil(device, line, device.asarray(entries)).fill_halo())
         return cls(layout, tuple(stencils))
 
+    def clamped(self, ends: Sequence[tuple[bool, bool]], weights: Array, stiffness: float) -> Self:
+        """So that the penalty also holds at zero the coefficients that reach beyond some ends.
+
+        It is unchanged for vectors that are zero there. ``ends`` is (low, high) for each real axis.
+        """
+        axes = list(self.axes)
+        for k, (low, high) in enumerate(ends, 3 - len(ends)):
+            by_order, degree = np.moveaxis(weights, k, 0)[:, 0, 0], self.layout.radius[k]
+            order, gram = np.flatnonzero(by_order)[-1], axes[k]
+            axes[k] = gram._replace(entries=gram.entries.copy())
+            diagonal = axes[k].entries[gram.layout.inside][0, order, 0, degree]
+            extra = stiffness * gram_denominator(degree) / float(by_order[order])
+            diagonal[:degree] += extra * low
+            diagonal[-degree:] += extra * high
+        return self._replace(axes=tuple(axes))
+
     def coarser(self, transfer: Transfer) -> Self:
         axes = tuple(
             transfer.axes[k].galerkin(gram, 2) if k in transfer.axes else gram

@@ -7,7 +7,8 @@ from .model import Model
 from .samples import Samples
 from .system import Solution, System
 
-_THRESHOLD = 1.345 * 1.4826  # in median absolute misfits: 95 % efficient on Gaussian noise
+THRESHOLD = 1.345 * 1.4826
+"""In median absolute misfits: 95 % efficient on Gaussian noise."""
 _MOST_ROUNDS = 60
 
 
@@ -30,7 +31,7 @@ def huber_fit(
         sizes = xp.abs(misfits)
         # Misfits below the solver's own error say nothing about outliers.
         floor = model.tol * float(xp.median(xp.abs(solution.data.rest))) + 1e-14
-        threshold = max(_THRESHOLD * float(xp.median(sizes)), floor)
+        threshold = max(THRESHOLD * float(xp.median(sizes)), floor)
         factors = threshold / xp.maximum(sizes, threshold)
         if previous is not None:
             change = float(xp.square(misfits - previous).mean()) ** 0.5

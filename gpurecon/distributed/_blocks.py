@@ -15,16 +15,10 @@ from .._resizing import api as resizing
 from .._resizing.exponential import checked_poles, fit_poles
 from .._resizing.operators import LOCAL, SOBOLEV, Method
 from .._splines.taps import Taps
+from ._graphs import as_dask_array
 
 _SAMPLE_PIXELS = 1 << 21
 _MARGIN = 16
-
-
-def as_dask_array(collection: Any) -> Any:
-    if hasattr(collection, "to_dask_array"):
-        return collection.to_dask_array(lengths=True)
-    array = da.asarray(collection)
-    return array.compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
 def _middle(image: Any, axes: list[int]) -> Any:

@@ -1,79 +1,33 @@
-"""The tasks of a two-level Schwarz iteration for the scattered fit.
-
-A sweep corrects the coefficients by one global solve on a coarse grid, which carries information
-across gaps of any width, and then by a solve on each overlapping tile, colour by colour. Each corrects
-the residual of the exact equations and lowers the energy, so the iteration ends at the single-machine fit.
-
-Samples are tables of rows (position in cells..., value, weight), and values have their plane off.
-"""
+"""The numerical tasks of the iteration in ``_sweeps``. Arrays come and go on the host."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import CPU, Array, Device, choose_device, ignore
+from .._backend import CPU, Array, Device, ignore
 from .._scattered import evaluation
 from .._scattered.data_term import DataTerm
 from .._scattered.equations import Equations
 from .._scattered.fitter import Fitter
 from .._scattered.grid import Grid
-from .._scattered.inputs import Values
-from .._scattered.model import Model
-from .._scattered.penalty import Grams, Penalty, inner_diagonal, term_weights
+from .._scattered.penalty import Grams, Penalty, mean_step
 from .._scattered.samples import Samples
 from .._scattered.sums import Summed, Sums
 from .._splines.axis import Axis, two_scale
 from .._splines.taps import Taps
 from ..multigrid._layout import Layout
-from ._tiling import Box, Key, Tiling, in_cells
+from ._setting import Setting
+from ._tiling import Box, Key, grid_over, shape_of
 
 _LOCAL_TOL = 3e-3
-_PIN = 30.0  # times the penalty's diagonal
+_CLAMP = 1e3
 
 
-class Setting(NamedTuple):
-    tiling: Tiling
-    model: Model
-    """Its scale makes cells of unit side as long as the real ones."""
-    halvings: int
-    """From the grid to the coarse grid."""
-    device: str | None
-    smoothing: float = 0.0
-    """In grid units."""
-    tension: float = 0.0
-
-    def open(self) -> Device:
-        return choose_device(self.device, CPU)
-
-    @property
-    def coarse(self) -> Grid:
-        return grid_over(tuple((0, -(-n >> self.halvings)) for n in self.tiling.cells))
-
-    @property
-    def penalty_weights(self) -> Array:
-        return self.smoothing * term_weights(
-            self.model.steps(self.coarse), self.model.order, self.tension
-        )
-
-
-def grid_over(box: Box) -> Grid:
-    bounds = tuple((float(low), float(high)) for low, high in box)
-    return Grid(bounds, tuple(high - low for low, high in box), ("free",) * len(box))
-
-
-def _sorted(device: Device, grid: Grid, table: Array, scale: float = 1.0) -> tuple[Samples, Array]:
-    samples = Samples(
-        device, grid, device.asarray(table[:, :-2] * scale), device.asarray(table[:, -1])
-    )
-    return samples, samples.sort(device.asarray(table[:, -2:-1]))
-
-
-def in_core(table: Array, tiling: Tiling, key: Key) -> Array:
-    for axis, span in enumerate(tiling.core(key)):
-        table = in_cells(table, axis, span, tiling.cells[axis])
-    return table
+def _sorted(device: Device, grid: Grid, table: Array, widths: Any = 1) -> Samples:
+    points, weights = device.asarray(table[:, :-2] / widths), device.asarray(table[:, -1])
+    return Samples(device, grid, points, weights)
 
 
 def _in_storage(device: Device, layout: Layout, dense: Array) -> Array:
@@ -87,11 +41,11 @@ def _dense(device: Device, layout: Layout, vector: Array, ndim: int) -> Array:
 
 
 @functools.lru_cache(maxsize=8)
-def _refinement(cells: int, degree: int, halvings: int) -> Any:
+def _refinement(cells: int, degree: int, width: int) -> Any:
     """From coarse coefficients to fine ones, on one axis."""
     axis = Axis(cells, degree)
     matrix = sp.eye_array(axis.size, format="csr")
-    for _ in range(halvings):
+    for _ in range(width.bit_length() - 1):
         coarse, first, weight = two_scale(axis)
         columns, taps = np.nonzero(weight)
         matrix = matrix @ sp.csr_array(
@@ -104,142 +58,135 @@ def _refinement(cells: int, degree: int, halvings: int) -> Any:
 def _between_levels(device: Device, setting: Setting, box: Box, array: Array, down: bool) -> Array:
     """Between a box of fine coefficients and all the coarse ones."""
     for axis, ((low, high), cells) in enumerate(zip(box, setting.tiling.cells, strict=True)):
-        matrix = _refinement(cells, setting.model.degree, setting.halvings)[low:high]
+        matrix = _refinement(cells, setting.model.degree, setting.widths[-1][axis])[low:high]
         array = Taps.from_sparse(device, matrix.T if down else matrix).apply(array, axis)
     return array
+
+
+def _misfits(
+    device: Device, setting: Setting, cells: Box, table: Array, x: Array
+) -> tuple[DataTerm, Array]:
+    """The data term of a table, and its sorted values less the plane and the spline ``x``."""
+    samples, plane = _sorted(device, grid_over(cells), table), setting.plane
+    rest = table[:, -2] - plane[0] - table[:, :-2] @ plane[1:]
+    data = DataTerm(samples, setting.model.degree)
+    return data, data.misfits(samples.sort(device.asarray(rest[:, None])), x)
+
+
+def _layout(setting: Setting, cells: Box) -> Layout:
+    return Layout.of(grid_over(cells).axes(setting.model.degree))
 
 
 def _residual(
     device: Device, setting: Setting, cells: Box, table: Array, coefficients: Array
 ) -> Array:
     """What these cells and the samples in them add to the residual of the normal equations."""
-    grid, degree = grid_over(cells), setting.model.degree
-    layout = Layout.of(grid.axes(degree))
+    layout = _layout(setting, cells)
     x, r = _in_storage(device, layout, coefficients), layout.zeros(device)
     if len(table):
-        samples, values = _sorted(device, grid, table)
-        data = DataTerm(samples, degree)
-        data.spread_into(data.misfits(values, x) * samples.unit, r)
-    device.program(
-        Penalty(Grams.finest(device, layout), setting.penalty_weights).product(x, r, -1, r)
-    )()
-    return _dense(device, layout, r, grid.ndim)
+        data, misfits = _misfits(device, setting, cells, table, x)
+        data.spread_into(misfits * data.samples.unit, r)
+    penalty = Penalty(Grams.finest(device, layout), setting.penalty_weights)
+    device.program(penalty.product(x, r, -1, r))()
+    return _dense(device, layout, r, len(cells))
 
 
-def coarse_sums(setting: Setting, key: Key, table: Array) -> Sums | None:
-    """The tile's share of the coarse equations, and of the plane."""
-    table = in_core(table, setting.tiling, key)
-    if not len(table):
-        return None
+def misfit_sizes(setting: Setting, key: Key, table: Array, coefficients: Array) -> Array:
+    """Of a tile's own samples, in their order, times the roots of their weights."""
+    sizes, cells = np.zeros(len(table)), setting.tiling.core(key)
+    if len(table):
+        with setting.open() as device:
+            x = _in_storage(device, _layout(setting, cells), coefficients)
+            data, misfits = _misfits(device, setting, cells, table, x)
+            sizes[device.to_host(data.samples.order)] = device.to_host(abs(misfits[0]))
+    return sizes * np.sqrt(table[:, -1])
+
+
+def coarse_sums(setting: Setting, *tables: Array) -> Sums:
+    """Their share of the coarse equations, and of the plane."""
+    table = np.concatenate(tables)
     with setting.open() as device:
-        return Sums.of(
-            *_sorted(device, setting.coarse, table, 0.5**setting.halvings), setting.model, 0
-        ).on(CPU)
+        samples = _sorted(device, setting.coarse, table, setting.widths[-1])
+        values = samples.sort(device.asarray(table[:, -2:-1]))
+        return Sums.of(samples, values, setting.model, 0).on(CPU)
 
 
-def added_sums(*parts: Sums | None) -> Sums | None:
-    present = [part for part in parts if part]
-    total = present[0].only(np.arange(1), CPU) if present else None
-    for part in present[1:]:
-        assert total
-        total.add(part)
+def added_sums(first: Sums, second: Sums) -> Sums:
+    total = first.only(np.arange(1), CPU)
+    total.add(second)
     return total
 
 
-def plane_of(setting: Setting, sums: Sums | None) -> tuple[Array, bool] | None:
-    """The value at the low corner and the slopes per cell; and whether the samples fix them."""
-    if sums is None:
-        return None
+def plane_of(setting: Setting, sums: Sums) -> tuple[Array, bool]:
+    """As `Setting` has it; and whether the samples fix it."""
     plane = sums.spread.at_corner(sums.spread.plane(sums.products, setting.model.order > 1))[0]
-    slopes = plane[4 - len(setting.tiling.cells) :] * 0.5**setting.halvings
+    slopes = plane[4 - len(setting.tiling.cells) :] / setting.widths[-1]
     return np.r_[plane[0] + sums.level[0], slopes], sums.spread.fixes_a_plane
 
 
-def less_plane(table: Array, plane: Array) -> Array:
-    table = table.copy()
-    table[:, -2] -= plane[0] + table[:, :-2] @ plane[1:]
-    return table
-
-
-def choose(setting: Setting, key: Key, table: Array) -> tuple[float, float]:
-    """Smoothing and tension from one tile's samples."""
-    grid = grid_over(setting.tiling.reach(key))
+def choose(setting: Setting, cells: Box, *tables: Array) -> tuple[float, float]:
+    """Smoothing and tension from the samples in a box."""
+    grid, table = grid_over(cells), np.concatenate(tables)
     with setting.open() as device:
-        points, values, weights = (
-            device.asarray(c) for c in (table[:, :-2], table[:, -2], table[:, -1])
-        )
-        found = Fitter(device, grid, setting.model, points, weights).fit(
-            Values.checked(device, values, len(table)), ignore
-        )
-    return found.smoothing / setting.model.smoothing_unit(grid), found.tension
+        samples = _sorted(device, grid, table)
+        rows = samples.sort(device.asarray(table[:, -2:-1]))
+        choice = Fitter(device, grid, setting.model, None, None).choose(samples, rows, ignore)
+    return choice.smoothing / setting.model.smoothing_unit(grid), choice.tension
 
 
 def coarse_residual(setting: Setting, key: Key, table: Array, coefficients: Array) -> Array:
-    tiling = setting.tiling
+    core = setting.tiling.core(key)
     with setting.open() as device:
-        residual = _residual(
-            device, setting, tiling.core(key), in_core(table, tiling, key), coefficients
-        )
-        box = tiling.coefficients(tiling.core(key))
+        residual = _residual(device, setting, core, table, coefficients)
+        box = setting.tiling.coefficients(core)
         return device.to_host(_between_levels(device, setting, box, residual, down=True))
 
 
 def coarse_correction(setting: Setting, sums: Sums, residual: Array) -> Array:
-    grid, order, factor = setting.coarse, setting.model.order, 2.0**setting.halvings
-    bending = setting.smoothing * (1 - setting.tension) * factor ** (grid.ndim - 2 * order)
-    stretching = setting.smoothing * setting.tension * factor ** (grid.ndim - 2)
+    grid, order, step = setting.coarse, setting.model.order, mean_step(setting.widths[-1])
+    bending = setting.smoothing * (1 - setting.tension) * step ** (grid.ndim - 2 * order)
+    stretching = setting.smoothing * setting.tension * step ** (grid.ndim - 2)
     with setting.open() as device:
-        summed = Summed(device, grid, setting.model, sums.on(device))
+        summed = Summed(device, grid, setting.coarse_model, sums.on(device))
         system = summed.equations().system(
             (bending + stretching) / summed.unit, stretching / (bending + stretching)
         )
-        x = system.correction(_in_storage(device, summed.layout, residual / summed.unit), 1e-4)
+        residual = _in_storage(device, summed.layout, residual / summed.unit)
+        x = system.correction(residual, 1e-4, setting.negligible / 10)
         return device.to_host(_dense(device, summed.layout, x, grid.ndim))
 
 
-def _pins(setting: Setting, cells: Box) -> Array:
-    """Heavy samples of value 0 that clamp a tile's correction where it meets the rest of the grid."""
-    model, tables = setting.model, [np.empty((0, len(cells) + 2))]
-    radius = (0,) * (3 - len(cells)) + (model.degree,) * len(cells)
-    weight = _PIN * inner_diagonal(setting.penalty_weights, radius, (1, 1, 1))
-    for axis, ((low, high), n) in enumerate(zip(cells, setting.tiling.cells, strict=True)):
-        layers = [low + k for k in range(model.degree) if low > 0] + [
-            high - k for k in range(model.degree) if high < n
-        ]
-        nodes = [layers if k == axis else np.arange(a, b + 1) for k, (a, b) in enumerate(cells)]
-        tables.append(
-            np.stack(np.meshgrid(*nodes, [0.0], [weight], indexing="ij"), -1).reshape(
-                -1, len(cells) + 2
-            )
-        )
-    return np.concatenate(tables)
-
-
-def tile_correction(setting: Setting, key: Key, table: Array, coefficients: Array) -> Array:
-    """For the coefficients within the tile's reach, with those beyond it held."""
-    tiling, model = setting.tiling, setting.model
-    cells, degree = tiling.reach(key), model.degree
-    grid = grid_over(cells)
-    layout = Layout.of(grid.axes(degree))
+def tile_correction(setting: Setting, key: Key, coefficients: Array, *tables: Array) -> Array:
+    """For the coefficients within the tile's reach, with those that extend beyond it held."""
+    tiling, cells, table = setting.tiling, setting.tiling.reach(key), np.concatenate(tables)
+    held = [(low > 0, high < n) for (low, high), n in zip(cells, tiling.cells, strict=True)]
+    layout = _layout(setting, cells)
 
     def inner(array: Array) -> Array:
-        """Without the coefficients that reach beyond the tile."""
-        for axis, ((low, high), n) in enumerate(zip(cells, tiling.cells, strict=True)):
+        for axis, (low, high) in enumerate(held):
             lines = array.swapaxes(0, axis)
-            lines[: degree * (low > 0)] = 0
-            lines[len(lines) - degree * (high < n) :] = 0
+            lines[: tiling.degree * low] = 0
+            lines[len(lines) - tiling.degree * high :] = 0
         return array
 
     with setting.open() as device:
-        residual = _in_storage(
-            device, layout, inner(_residual(device, setting, cells, table, coefficients))
+        residual = inner(_residual(device, setting, cells, table, coefficients))
+        samples = _sorted(device, grid_over(cells), table)
+        residual = _in_storage(device, layout, residual / samples.unit)
+        # Were the clamp softer than the data, cutting the correction off would raise the energy.
+        stiffest = (
+            samples.fullest * samples.heaviest
+            + setting.penalty_diagonal(setting.widths[0]) / samples.unit
         )
-        samples = _sorted(device, grid, np.concatenate([table, _pins(setting, cells)]))[0]
-        residual /= samples.unit
-        system = Equations(samples, model).system(setting.smoothing / samples.unit, setting.tension)
-        return device.to_host(
-            inner(_dense(device, layout, system.correction(residual, _LOCAL_TOL), grid.ndim))
+        grams = Grams.finest(device, layout).clamped(
+            held, setting.penalty_weights / samples.unit, _CLAMP * stiffest
         )
+        system = Equations(samples, setting.model, grams=grams).system(
+            setting.smoothing / samples.unit, setting.tension
+        )
+        x = system.correction(residual, _LOCAL_TOL, setting.negligible)
+        del system  # before the result is copied out
+        return device.to_host(inner(_dense(device, layout, x, len(cells))))
 
 
 def with_coarse_correction(setting: Setting, key: Key, block: Array, coarse: Array) -> Array:
@@ -261,27 +208,18 @@ def largest_move(setting: Setting, before: Array, after: Array) -> float:
     return float(np.abs(change).max())
 
 
-def node_values(setting: Setting, key: Key, coefficients: Array, plane: Array, dtype: Any) -> Array:
-    """The tile's chunk of the result: its nodes, less those that the next tile starts with."""
-    cells, degree = setting.tiling.core(key), setting.model.degree
-    grid, centres = (
-        grid_over(cells),
-        np.ogrid[tuple(slice(low, high + degree) for low, high in cells)],
-    )
+def node_values(setting: Setting, key: Key, coefficients: Array, dtype: Any) -> Array:
+    """The tile's chunk of the result."""
+    tiling, plane = setting.tiling, setting.plane
+    grid = grid_over(tiling.core(key))
+    centres = np.ogrid[tuple(slice(*span) for span in tiling.coefficients(tiling.core(key)))]
     trend = plane[0] + sum(
-        slope * (c - (degree - 1) / 2) for slope, c in zip(plane[1:], centres, strict=True)
+        slope * (c - (tiling.degree - 1) / 2) for slope, c in zip(plane[1:], centres, strict=True)
     )
     with setting.open() as device:
+        whole = device.asarray(coefficients + trend)
         nodes = evaluation.on_grid(
-            device,
-            grid,
-            setting.model.pieces,
-            device.asarray(coefficients + trend),
-            grid.shape,
-            [0] * grid.ndim,
+            device, grid, setting.model.pieces, whole, grid.shape, [0] * grid.ndim
         )
-        kept = tuple(
-            slice(None if high == n else -1)
-            for (_, high), n in zip(cells, setting.tiling.cells, strict=True)
-        )
+        kept = tuple(map(slice, shape_of(tiling.nodes(key))))
         return device.to_host(device.asarray(nodes[kept], dtype))

@@ -1,12 +1,13 @@
-"""Overlapping tiles of a grid, and the routing of samples to them. Positions are in cells."""
+"""Overlapping tiles of a grid, and boxes of arrays over them. Positions are in cells."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._backend import Array
+from .._scattered.grid import Grid
 
 Key = tuple[int, ...]
 Box = tuple[tuple[int, int], ...]
@@ -16,53 +17,76 @@ Box = tuple[tuple[int, int], ...]
 class Tiling(NamedTuple):
     cells: tuple[int, ...]
     degree: int
-    edges: tuple[tuple[int, ...], ...]
-    """On each axis, the first cell of each tile, then the number of cells."""
-    overlap: int
+    sides: tuple[int, ...]
+    """The cells of every tile but the last, on each axis."""
+    overlaps: Mapping[Key, Sequence[int]]
+    """How far each tile reaches beyond its core, on each axis."""
 
-    def keys(self) -> Iterator[Key]:
-        return itertools.product(*(range(len(edges) - 1) for edges in self.edges))
+    @classmethod
+    def of(cls, cells: tuple[int, ...], degree: int, sides: Sequence[int]) -> Self:
+        """With no overlaps yet."""
+        return cls(cells, degree, tuple(map(min, sides, cells)), {})
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-n // side) for n, side in zip(self.cells, self.sides, strict=True))
+
+    def tiles(self) -> Iterator[Key]:
+        return np.ndindex(self.counts)
 
     def core(self, key: Key) -> Box:
         """The cells that the tile answers for."""
-        return tuple((edges[k], edges[k + 1]) for edges, k in zip(self.edges, key, strict=True))
+        axes = zip(key, self.sides, self.cells, strict=True)
+        return tuple((k * side, min((k + 1) * side, n)) for k, side, n in axes)
+
+    def widened(self, key: Key, margins: Sequence[int]) -> Box:
+        axes = zip(self.core(key), margins, self.cells, strict=True)
+        return tuple((max(low - by, 0), min(high + by, n)) for (low, high), by, n in axes)
 
     def reach(self, key: Key) -> Box:
         """The cells that it solves on."""
-        pairs = zip(self.core(key), self.cells, strict=True)
-        return tuple(
-            (max(low - self.overlap, 0), min(high + self.overlap, n)) for (low, high), n in pairs
-        )
+        return self.widened(key, self.overlaps[key])
 
     def coefficients(self, cells: Box) -> Box:
         """Those that overlap some cells."""
         return tuple((low, high + self.degree) for low, high in cells)
 
+    def _with_ends(self, key: Key, extra: int) -> Box:
+        pairs = zip(self.core(key), self.cells, strict=True)
+        return tuple((low, high + extra * (high == n)) for (low, high), n in pairs)
+
     def owned(self, key: Key) -> Box:
         """The coefficients that the tile stores."""
-        pairs = zip(self.core(key), self.cells, strict=True)
-        return tuple((low, high + self.degree * (high == n)) for (low, high), n in pairs)
+        return self._with_ends(key, self.degree)
+
+    def nodes(self, key: Key) -> Box:
+        """The nodes in its chunk of the result."""
+        return self._with_ends(key, 1)
 
     def colours(self) -> list[list[Key]]:
-        """Groups of tiles whose corrections do not interact."""
-        periods = [1 + -(-2 * self.overlap // edges[1]) for edges in self.edges]
+        """Groups of tiles whose reaches have no cell in common."""
+        periods = 1 + -(-2 * np.max(list(self.overlaps.values()), axis=0) // self.sides)
         groups: dict[Key, list[Key]] = {}
-        for key in self.keys():
-            groups.setdefault(tuple(k % n for k, n in zip(key, periods, strict=True)), []).append(
-                key
-            )
+        for key in self.tiles():
+            groups.setdefault(tuple(np.mod(key, periods)), []).append(key)
         return list(groups.values())
 
     def owners(self, box: Box) -> Iterator[Key]:
-        """The tiles that store some of a box of coefficients."""
+        """The tiles that hold some of a box of cells or coefficients."""
         ranges = (
-            range(
-                int(np.searchsorted(edges[:-1], low, "right")) - 1,
-                int(np.searchsorted(edges[:-1], high)),
-            )
-            for edges, (low, high) in zip(self.edges, box, strict=True)
+            range(min(low // side, count - 1), min(-(-high // side), count))
+            for (low, high), side, count in zip(box, self.sides, self.counts, strict=True)
         )
         return itertools.product(*ranges)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(high - low for low, high in box)
+
+
+def grid_over(box: Box) -> Grid:
+    bounds = tuple((float(low), float(high)) for low, high in box)
+    return Grid(bounds, shape_of(box), ("free",) * len(box))
 
 
 def within(inner: Box, outer: Box) -> tuple[slice, ...]:
@@ -77,31 +101,9 @@ def cut(block: Array, own: Box, wanted: Box) -> Array:
     return block[within(wanted, own)].copy()
 
 
-def pasted(box: Box, boxes: Sequence[Box], pieces: Sequence[Array]) -> Array:
+def pasted(box: Box, boxes: Sequence[Box], *pieces: Array) -> Array:
     """The sum, over a box, of pieces cut to it."""
-    whole = np.zeros([high - low for low, high in box])
+    whole = np.zeros(shape_of(box))
     for own, piece in zip(boxes, pieces, strict=True):
         whole[within(own, box)] += piece
     return whole
-
-
-def in_cells(table: Array, axis: int, span: tuple[int, int], cells: int) -> Array:
-    """Rows of (position..., value, weight) in a range of cells; the last cell has its upper edge."""
-    position = table[:, axis]
-    return table[(position >= span[0]) & ((position < span[1]) | (span[1] == cells))]
-
-
-def route(table: Array, tiling: Tiling) -> Mapping[Key, Array]:
-    """The rows within reach of each tile."""
-    parts: dict[Key, Array] = {(): table}
-    for axis, (edges, cells) in enumerate(zip(tiling.edges, tiling.cells, strict=True)):
-        spans = [
-            (low - tiling.overlap, min(high + tiling.overlap, cells))
-            for low, high in itertools.pairwise(edges)
-        ]
-        parts = {
-            (*key, k): in_cells(rows, axis, span, cells)
-            for key, rows in parts.items()
-            for k, span in enumerate(spans)
-        }
-    return parts

@@ -80,8 +80,15 @@ class ConjugateGradients:
             ]
         )
 
-    def solve(self, tol: float, max_iter: int, warm: bool = False, tick: Tick = ignore) -> Outcome:
-        """With ``warm``, start from the ``x`` at hand."""
+    def solve(
+        self,
+        tol: float,
+        max_iter: int,
+        warm: bool = False,
+        tick: Tick = ignore,
+        negligible: float = 0,
+    ) -> Outcome:
+        """Until the RMS error is ``tol`` of the spread, or ``negligible``; if ``warm``, from ``x``."""
         if not warm:
             self._guess()
         self._begin()
@@ -96,6 +103,7 @@ class ConjugateGradients:
                 raise np.linalg.LinAlgError("the system is not positive definite")
             step, spread = self._step_and_spread(sums)
             steps.append(step)
+            spread = np.maximum(spread, negligible / tol)
             estimate = np.maximum(_error_left(steps) - _ROUND_OFF, 0) / spread
             # No step is taken along negative curvature, which must not pass for convergence.
             estimate[(sums[3] < 0) & (sums[4] > self._nodes * (tol * spread) ** 2)] = np.inf
