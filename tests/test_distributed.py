@@ -56,12 +56,23 @@ def assert_close_to_one_machine(points, values, result, **options):
         (survey("corner", 90), (45, 30), {"smoothing": 0.1}),
         (survey("tracks", 75), 40, {"smoothing": 1e-2, "tension": 0.3, "scale": (1, 2)}),
         (with_gap(30, 3), (15, 31, 16), {"smoothing": 1, "degree": 2}),
+        (with_gap(36, 3), (37, 37, 18), {"smoothing": 1, "memory_limit": 4e7}),
         (survey("dense", 70), 35, {"smoothing": 0}),
         (with_gap(96, 2), 48, {"smoothing": 100, "scale": (1, 100)}),
         (with_gap(70, 2), 35, {"smoothing": 1, "degree": 1}),
         (with_outliers(70), 35, {"smoothing": 1, "tension": 0.3, "loss": "huber"}),
     ],
-    ids=["wide gap", "corner", "tracks", "3-D", "no smoothing", "long cells", "linear", "huber"],
+    ids=[
+        "wide gap",
+        "corner",
+        "tracks",
+        "3-D",
+        "matrix-free",
+        "no smoothing",
+        "long cells",
+        "linear",
+        "huber",
+    ],
 )
 def test_reconstruct_equals_one_machine(samples, chunks, options):
     points, values, grid = samples

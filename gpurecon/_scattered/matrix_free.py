@@ -21,25 +21,32 @@ class MatrixFreeLevel:
     def __init__(self, data: DataTerm, penalty: Penalty, dtype: Any) -> None:
         self._data, self._penalty, self.layout, self.dtype = data, penalty, data.layout, dtype
         device, xp = data.device, data.device.xp
-        ones, bound = self.layout.zeros(device, dtype), self.layout.zeros(device, dtype)
+        ones = self.layout.zeros(device, dtype)
         ones[self.layout.inside] = 1
-        grams = penalty.grams
-        magnitudes = grams._replace(
-            axes=tuple(g._replace(entries=abs(g.entries)) for g in grams.axes)
-        )
-        device.program(Penalty(magnitudes, penalty.weights).product(ones, bound))()
-        bound *= self._tightness(bound + (1 - ones))
+        free = penalty._replace(grams=penalty.grams.unclamped or penalty.grams)
+        bound = self._row_sums(free, ones)
+        # A clamp's own rows allow no scaling down, and must not hold back the others.
+        clamp = abs(self._row_sums(penalty, ones) - bound) if penalty.grams.unclamped else 0
+        bound *= self._tightness(free, bound + (1 - ones))
+        bound += clamp
         device.program(data.add_product(ones, bound, 1))()
         self._inverse = ones / xp.where(bound > 0, bound, 1)
 
-    def _tightness(self, bound: Array) -> float:
+    def _row_sums(self, penalty: Penalty, ones: Array) -> Array:
+        axes = tuple(gram._replace(entries=abs(gram.entries)) for gram in penalty.grams.axes)
+        magnitudes = penalty._replace(grams=penalty.grams._replace(axes=axes))
+        sums = self._data.device.xp.zeros_like(ones)
+        self._data.device.program(magnitudes.product(ones, sums))()
+        return sums
+
+    def _tightness(self, penalty: Penalty, bound: Array) -> float:
         """Just above the largest eigenvalue of the penalty over the bound."""
         device, xp = self._data.device, self._data.device.xp
         x, y = xp.zeros_like(bound), xp.zeros_like(bound)
         # The worst modes alternate in sign along some axis, and sit at the edges; this has them all.
         x[self.layout.inside][::2, ::2, :, ::2] = 1
         x /= xp.sqrt(bound)
-        product = device.program(self._penalty.product(x, y))
+        product = device.program(penalty.product(x, y))
         for _ in range(_POWER_STEPS):
             product()
             y /= bound

@@ -63,6 +63,7 @@ class Grams(NamedTuple):
 
     layout: Layout
     axes: tuple[PackedStencil, ...]
+    unclamped: "Grams | None" = None
 
     @classmethod
     def finest(cls, device: Device, layout: Layout) -> Self:
@@ -88,14 +89,16 @@ class Grams(NamedTuple):
             extra = stiffness * gram_denominator(degree) / float(by_order[order])
             diagonal[:degree] += extra * low
             diagonal[-degree:] += extra * high
-        return self._replace(axes=tuple(axes))
+        return self._replace(axes=tuple(axes), unclamped=self)
 
     def coarser(self, transfer: Transfer) -> Self:
         axes = tuple(
             transfer.axes[k].galerkin(gram, 2) if k in transfer.axes else gram
             for k, gram in enumerate(self.axes)
         )
-        return type(self)(transfer.coarse, axes)
+        return type(self)(
+            transfer.coarse, axes, self.unclamped and self.unclamped.coarser(transfer)
+        )
 
 
 class Penalty(NamedTuple):
