@@ -21,9 +21,9 @@ def table(name, *columns):
     return frame[list(columns[:-1])].to_numpy(), frame[columns[-1]].to_numpy()
 
 
-def runs(count):
+def runs(count, tenths=(3,)):
     """Every tenth run of twenty."""
-    return [(np.arange(count) // 20) % 10 == 3]
+    return [(np.arange(count) // 20) % 10 == k for k in tenths]
 
 
 def folds(count, used=5):
@@ -34,8 +34,10 @@ def surveys():
     """Name, points, values, grid shape, and the masks of held-out samples."""
     points, values = table("baja-bathymetry.csv.xz", "latitude", "longitude", "bathymetry_m")
     yield "Baja soundings, m", points, values, (601, 601), runs(len(values))
+    yield "The same, all ten splits", points, values, (601, 601), runs(len(values), range(10))
     points, values = table("rio-magnetic.csv.xz", "latitude", "longitude", "total_field_anomaly_nt")
     yield "Rio magnetics, nT", points, values, (251, 301), runs(len(values))
+    yield "The same, all ten splits", points, values, (251, 301), runs(len(values), range(10))
     points, values = table("california-gps.csv.xz", "latitude", "longitude", "velocity_up")
     yield "California uplift, mm/yr", points, 1e3 * values, (121, 121), folds(len(values), 2)
     points, values = table("texas-wind.csv", "latitude", "longitude", "wind_speed_east_knots")

@@ -111,13 +111,24 @@ def test_a_given_tension_is_kept_and_set_up_is_reused(monkeypatch):
     assert calls["system"] <= 15
 
 
-def test_beats_gmt_on_the_baja_soundings(data):
+@pytest.mark.parametrize("axes", [[1, 0], [0, 1]], ids=["y x", "x y"])
+def test_beats_gmt_on_the_baja_soundings(data, axes):
     table = np.loadtxt(data / "scattered" / "tut_ship.xyz.xz")
-    held = (np.arange(len(table)) // 20) % 10 == 3
-    spline = gpurecon.fit(table[~held, 1::-1], table[~held, 2], 601, bounds=[(20, 30), (245, 255)])
-    assert (
-        rms(spline(table[held, 1::-1]) - table[held, 2]) < 188
-    )  # GMT surface at its better tension
+    points, depths, held = table[:, axes], table[:, 2], (np.arange(len(table)) // 20) % 10 == 3
+    bounds = np.array([(245, 255), (20, 30)])[axes]
+    spline = gpurecon.fit(points[~held], depths[~held], 601, bounds=bounds)
+    assert rms(spline(points[held]) - depths[held]) < 188  # GMT surface at its better tension
+
+
+def test_close_flight_lines_that_disagree_cause_no_overshoot(data):
+    table = pd.read_csv(data / "scattered" / "rio-magnetic.csv.xz")
+    points, anomaly = (
+        table[["latitude", "longitude"]].to_numpy(),
+        table.total_field_anomaly_nt.values,
+    )
+    held, bounds = (np.arange(len(table)) // 20) % 10 == 8, np.c_[points.min(0), points.max(0)]
+    spline = gpurecon.fit(points[~held], anomaly[~held], (251, 301), bounds=bounds)
+    assert rms(spline(points[held]) - anomaly[held]) < 45.1  # GMT surface at its better tension
 
 
 def test_beats_radial_basis_functions_on_drill_holes(data):

@@ -74,10 +74,10 @@ class Score(NamedTuple):
     shares: Array = None
     """If known, the fraction of the error in each of some independent groups of samples."""
 
-    def is_worse_than(self, best: "Score") -> bool:
-        """By more than one standard error of the difference."""
-        if self.shares is None:
-            return self.error > best.error
+    def is_worse_than(self, best: "Score", margin: float = 0) -> bool:
+        """By more than the margin, and more than one standard error of the difference."""
+        if self.shares is None or self.error <= best.error + margin:
+            return self.error > best.error + margin
         excess = self.shares * math.exp(min(self.error - best.error, 50)) - best.shares
         return bool(excess.sum() > excess.std() * math.sqrt(len(excess)))
 

@@ -16,6 +16,12 @@ from .scores import Build, HeldOutBlocks, Score, StochasticGcv, gap_scale, gcv_s
 
 _MOST_CHANNELS = 6
 
+# Real tracks disagree where they pass close by, and little smoothing or tension turns that into steep
+# slopes. Blocks hold both tracks out together and cannot show it. So on tracks a step towards less
+# must lower the logarithm of the error by this much.
+_GAIN_FOR_WIDTH = 0.12
+_GAIN_FOR_LENGTH = 0.07
+
 
 class Choice(NamedTuple):
     smoothing: float
@@ -44,7 +50,7 @@ def choose(
         return space.search(StochasticGcv(samples, build, values, tick))
     # Errors along a track are alike, so its held-out stretches have to be longer than the gaps.
     side *= 2 if tracks and side > 1 and blocks > 200 else 1
-    return space.search(HeldOutBlocks(samples, build, values, side, tick))
+    return space.search(HeldOutBlocks(samples, build, values, side, tick), tracks)
 
 
 def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
@@ -113,23 +119,26 @@ class Space:
         width = found.x if found.fun < costs[best] else widths[best]
         return Choice(*self.parameters(width, 0), None)
 
-    def search(self, scorer: Callable[[float, float], Score]) -> Choice:
+    def search(self, scorer: Callable[[float, float], Score], tracks: bool = False) -> Choice:
         @functools.cache
         def at(width: float, length: float) -> Score:
             return scorer(*self.parameters(width, length))
 
-        width = math.log(0.5 * max(self._spacing, 1))
+        width = usual = math.log(0.5 * max(self._spacing, 1))
         length = min(math.log(self._gap), self.lengths[1])
-        step = 1.1 / self._model.order
+        step, widths = 1.1 / self._model.order, self.widths
+        if tracks and at(width, length).error < at(width - step, length).error + _GAIN_FOR_WIDTH:
+            widths = (width, widths[1])
         if self._model.tension is None:
-            width = _descend(lambda w: at(w, length).error, width, step, self.widths)[0]
+            width = _descend(lambda w: at(w, length).error, width, step, widths)[0]
             length = _descend(lambda k: at(width, k).error, length, 1.2, self.lengths)[0]
             # Tension guards against overshoot in gaps, so more is taken unless it is clearly worse.
             best, gap = at(width, length), math.log(self._gap)
+            margin = _GAIN_FOR_LENGTH if tracks and width <= usual else 0
             for shorter in (max(gap - 1.2, self.lengths[0]), gap) * (best.shares is not None):
-                if shorter < length and not at(width, shorter).is_worse_than(best):
+                if shorter < length and not at(width, shorter).is_worse_than(best, margin):
                     length = shorter
-        width, vertex = _descend(lambda w: at(w, length).error, width, step, self.widths)
+        width, vertex = _descend(lambda w: at(w, length).error, width, step, widths)
         # Too little smoothing fails rarely but badly, which a sample of the errors tends to miss.
         # So take the most smoothing that is not clearly worse than the best.
         best, wider = at(width, length), width
