@@ -125,6 +125,28 @@ KERNEL export_cholesky(Run<1024> run, Band band, Systems batch, const T* tiles, 
   }
 }
 
+// Substitutes through L and its conjugate transpose, for one right-hand side whose entries are
+// `stride` apart. Returns a number that is not zero if it met one that is not finite.
+template <class T>
+DEVICE auto substitute_column(const Matrix<T>& l, T* x, Index stride, bool* singular) {
+  const Index size = l.band.size, lower = l.band.lower;
+  decltype(taint(T())) tainted = 0;
+  for (Index u = 0; u < size; ++u) {
+    T sum = x[u * stride];
+    for (Index d = lesser(lower, u); d > 0; --d) sum = sum - l.stored(u, -d) * x[(u - d) * stride];
+    if (size_of(l.stored(u, 0)) == 0) raise_flag(singular);
+    x[u * stride] = sum * reciprocal(l.stored(u, 0));
+    tainted += taint(l.stored(u, 0));
+  }
+  for (Index u = size - 1; u >= 0; --u) {
+    T sum = x[u * stride];
+    for (Index d = lesser(lower, size - 1 - u); d > 0; --d)
+      sum = sum - conjugate(l.stored(u + d, -d)) * x[(u + d) * stride];
+    tainted += taint(x[u * stride] = sum * conjugate(reciprocal(l.stored(u, 0))));
+  }
+  return tainted;
+}
+
 // Solves x[system][row][side] in place, straight from given Cholesky factors: for systems too few
 // to fill tiles. Rows are systems; columns are right-hand sides.
 // variants: T = float, double, complex64, complex128
@@ -135,6 +157,10 @@ KERNEL solve_factored(Run<64> run, Band band, Systems batch, const Index* offset
   const Matrix<T> l{band, entries, entries, entries};
   const Index stride = batch.sides;
   T* own = x + run.row * band.size * stride + run.column;
+  if (run.count == 1) {  // sums then stay in registers
+    if (substitute_column(l, own, stride, faults + run.row) != 0) raise_flag(faults + batch.systems + run.row);
+    return;
+  }
   decltype(taint(T())) tainted = 0;
   for (Index u = 0; u < band.size; ++u) {
     T* here = own + u * stride;

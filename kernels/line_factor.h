@@ -200,14 +200,17 @@ KERNEL factor_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, con
 }
 
 // traces[line][piece] = that piece's share of the trace of the hat matrix, the sum of S'WS times
-// the inverse over the band. Null ends: one piece. Rows are lines; columns are pieces.
+// the inverse over the band. Null ends: one piece. Taps, rows and columns are as for the factor.
+// variants: Taps = 0, 2, 4
+template <int Taps>
 KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, const double* grams,
                          const double* factor, const double* ends, double* traces) {
-  const int width = int(chain.width), shared = width - 1, taps = int(chain.taps);
+  const int width = Taps ? Taps : int(chain.width), taps = Taps ? Taps : int(chain.taps);
+  const int shared = width - 1;
   const Index piece = run.row * pieces + run.column;
-  Triangle<MOST_WIDTH> inverse = {};
-  for (int k = 0; ends && k < shared * shared; ++k)
-    inverse[k / shared][k % shared] = ends[piece * shared * shared + k];
+  Triangle<Taps ? Taps : MOST_WIDTH> inverse = {};
+  for (int k = 0; ends && k < shared; ++k)
+    for (int m = 0; m < shared; ++m) inverse[k][m] = ends[(piece * shared + k) * shared + m];
   double trace = 0;
   for (Index place = lesser((run.column + 1) * span, chain.size) - 1; place >= run.column * span; --place) {
     for (int k = shared; k > 0; --k)
@@ -220,7 +223,7 @@ KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, cons
     each_cell_from(chain, place, [&](Index cell) {
       const double* entry = grams + (run.row * chain.cells + cell) * (taps * (taps + 1) / 2);
       int at[MOST_TAPS];
-      for (int a = 0; a < taps; ++a) at[a] = int(place_of(chain, cell + a) - place);
+      for (int a = 0; a < taps; ++a) at[a] = Taps ? a : int(place_of(chain, cell + a) - place);
       for (int a = 0; a < taps; ++a)
         for (int b = a; b < taps; ++b) trace += (a == b ? 1 : 2) * *entry++ * inverse[at[a]][at[b]];
     });

@@ -76,6 +76,10 @@ DEVICE int filter_transposed(Index taps, const Index* index, const double* weigh
   }
   for (int j = 0; j < count; ++j) {
     typedef T Vector __attribute__((vector_size(half * sizeof(T)), aligned(sizeof(T)), may_alias));
+    // So many short streams defeat the hardware's prefetcher: fetch the next window meanwhile.
+    const Index ahead = j - j % BUNDLE;
+    __builtin_prefetch(in[j % BUNDLE] + high + ahead);
+    __builtin_prefetch(out[j % BUNDLE] + first + ahead, 1);
     Vector upper = {}, lower = {};
     for (Index at = first + j; at < taps * outputs; at += outputs) {
       if (weight[at] == 0) continue;

@@ -3,6 +3,7 @@
 Smoothing here is in grid units and per unit of mean sample weight.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,10 +16,12 @@ from ..linalg import _partitioned
 from ..linalg._matrices import Matrices, Method
 from ..multigrid._conjugate_gradients import Outcome
 from .model import Model
-from .samples import Samples
+from .samples import Detrended, Samples
 from .system import Solution
 
 MOST_TAPS = 6
+
+_gauss_points = functools.cache(np.polynomial.legendre.leggauss)
 
 
 class Chain(NamedTuple):
@@ -28,6 +31,16 @@ class Chain(NamedTuple):
     periodic: bool
     mirror: bool
     width: int
+
+    @property
+    def unrolled_taps(self) -> int:
+        """The kernels' variant for this chain: 0 is the one for any."""
+        return 0 if self.periodic or self.mirror or self.taps not in (2, 4) else self.taps
+
+
+class RightSide(NamedTuple):
+    data: Detrended
+    spread: Array
 
 
 class Lines:
@@ -107,6 +120,14 @@ class Lines:
         )
         return b
 
+    def right_side(self, values: Array) -> RightSide:
+        """For sorted values. It serves every smoothing."""
+        if self.samples.grid.ndim == 1 and reproduces_lines(self.model.pieces):
+            data = self.samples.detrend(values, self.model.order > 1)
+        else:
+            data = self.samples.scaled(values)
+        return RightSide(data, self.spread(data.rest))
+
     def system(self, smoothing: float, tension: float) -> "LineSystem":
         return LineSystem(self, smoothing, tension)
 
@@ -136,7 +157,7 @@ def _penalty_rows(model: Model, chain: Chain, smoothing: float, tension: float) 
         order = model.order if chain.periodic or chain.mirror else distinct
         rows = []
         for derivative, share in ((order, 1 - tension), (1, tension)):
-            nodes, weights = np.polynomial.legendre.leggauss(model.pieces.shape[1] - derivative)
+            nodes, weights = _gauss_points(model.pieces.shape[1] - derivative)
             powers = np.vander((nodes + 1) / 2, model.pieces.shape[1], increasing=True)
             root = np.sqrt(share * weights / 2)[:, None]
             rows += list(root * powers @ differentiate(model.pieces, derivative).T) if share else []
@@ -154,9 +175,6 @@ class LineSystem:
     def __init__(self, lines: Lines, smoothing: float, tension: float) -> None:
         self._lines, self.samples, self.device = lines, lines.samples, lines.device
         device, chain, xp, model = lines.device, lines.chain, lines.device.xp, lines.model
-        self._detrended = (
-            lines.count == 1 and self.samples.grid.ndim == 1 and reproduces_lines(model.pieces)
-        )
         # Beyond these limits the fit no longer changes, in so far as double precision can tell.
         density = max(1.0, self.samples.count / (lines.count * chain.cells))
         most = density * min(1e16 * float(chain.cells) ** (2 * model.order), 1e26)
@@ -199,12 +217,11 @@ class LineSystem:
                 ends=self._ends,
             )
         self._factor = xp.empty((lines.count, chain.width, chain.size))
-        unrolled = chain.taps in (2, 4) and not (chain.periodic or chain.mirror)
         device.run(
             "factor_line_pieces",
             lines.count,
             pieces,
-            Taps=chain.taps * unrolled,
+            Taps=chain.unrolled_taps,
             starts=starts,
             factor=self._factor,
             **terms,
@@ -219,31 +236,37 @@ class LineSystem:
         start: Solution | None = None,
         tick: Tick = ignore,
     ) -> Solution:
-        if self._detrended:
-            data = self.samples.detrend(values, self._lines.model.order > 1)
-        else:
-            data = self.samples.scaled(values)
-        solution = Solution(data, self._coefficients(data.rest), Outcome(True, []))
-        # Take back the bias of any smoothing that was added for stability.
-        if self._excess and not self._lines.summed:
-            solution.x[...] += self._excess * self._coefficients(self.misfits(solution))
+        solution = self.solve_for(self._lines.right_side(values))
         tick(0.0)
         return solution
 
-    def _coefficients(self, values: Array) -> Array:
-        lines, device, chain = self._lines, self.device, self._lines.chain
+    def solve_for(self, side: RightSide) -> Solution:
+        solution = Solution(side.data, self._coefficients(side.spread), Outcome(True, []))
+        # Take back the bias of any smoothing that was added for stability.
+        if self._excess and not self._lines.summed:
+            left = self._lines.spread(self.misfits(solution))
+            solution.x[...] += self._excess * self._coefficients(left)
+        return solution
+
+    def _coefficients(self, spread: Array) -> Array:
+        lines, device, chain, channels = (
+            self._lines,
+            self.device,
+            self._lines.chain,
+            spread.shape[2],
+        )
         factor = Matrices.hermitian(device, Method.FACTORED, self._factor, lower=True)
-        x, faults = _partitioned.solve(factor, lines.spread(values))
+        x, faults = _partitioned.solve(factor, spread)
         if bool(faults.any()):
             raise np.linalg.LinAlgError("the samples and the penalty leave this basis undetermined")
         self.ordered = x if lines.summed else None
-        coefficients = device.xp.empty((lines.count, chain.cells + chain.taps - 1, len(values)))
+        coefficients = device.xp.empty((lines.count, chain.cells + chain.taps - 1, channels))
         device.run(
             "unfold_chain",
             lines.count,
             coefficients[0].size,
             chain=chain,
-            channels=len(values),
+            channels=channels,
             x=x,
             coefficients=coefficients,
         )
@@ -270,6 +293,7 @@ class LineSystem:
         self.device.run(
             "trace_line_pieces",
             *traces.shape,
+            Taps=self._lines.chain.unrolled_taps,
             chain=self._lines.chain,
             grams=self._lines.grams,
             factor=self._factor,

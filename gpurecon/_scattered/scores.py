@@ -160,7 +160,9 @@ class StochasticGcv:
 
 
 def gcv_score(samples: Samples, misfits: Array, freedom: float) -> Score:
+    return gcv_of_total(_log_total(samples, misfits**2, samples.weights), freedom, samples.count)
+
+
+def gcv_of_total(log_squares: float, freedom: float, count: int) -> Score:
     """From the residual degrees of freedom, the trace of I - H."""
-    if not freedom > 1e-6 * samples.count:
-        return Score(math.inf)
-    return Score(_log_total(samples, misfits**2, samples.weights) - 2 * math.log(freedom))
+    return Score(log_squares - 2 * math.log(freedom) if freedom > 1e-6 * count else math.inf)

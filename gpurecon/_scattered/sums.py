@@ -18,7 +18,7 @@ from .lines import Lines
 from .model import Model
 from .plane import Spread
 from .samples import Detrended, Samples
-from .scores import Score, random_signs
+from .scores import Score, gcv_of_total, random_signs
 from .system import Solution
 
 
@@ -224,9 +224,7 @@ class Summed:
             freedom = self.count - (
                 linear[-1] if self.grid.ndim > 1 else system.degrees_of_freedom()
             )
-            return Score(
-                float(np.log(left).mean()) - 2 * math.log(freedom) if freedom > 0 else math.inf
-            )
+            return gcv_of_total(float(np.log(left).mean()), freedom, self.count)
 
         is_cheap = self.grid.ndim == 1 and model.tension is not None
         return space.scan(score) if is_cheap else space.search(score)

@@ -58,14 +58,15 @@ def choose_on_lines(lines: Lines, values: Array, tick: Tick) -> Choice:
     samples, model, cells = lines.samples, lines.model, lines.chain.cells
     density = samples.count / (lines.count * cells)
     space = Space(dataclasses.replace(model, tension=model.tension or 0.0), density, 1, cells, True)
-    values = values[:: -(-len(values) // 64)].copy()
     if not samples.spread.fixes_a_plane and samples.grid.ndim == 1 and model.tension is None:
         return Choice(1.0, 1.0, "upper")
+    side = lines.right_side(values[:: -(-len(values) // 64)].copy())
 
     def score(smoothing: float, tension: float) -> Score:
         system = lines.system(smoothing, tension)
         # Misfits of the size of round-off count as none, so that exact data end at a bound.
-        sizes = abs(system.misfits(system.solve(values, tick=tick))) + 1e-13
+        sizes = abs(system.misfits(system.solve_for(side))) + 1e-13
+        tick(0.0)
         return gcv_score(samples, sizes, samples.count - system.degrees_of_freedom())
 
     return space.scan(score)
