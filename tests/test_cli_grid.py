@@ -96,6 +96,7 @@ def test_every_row_left_out_is_counted(cli):
     ("content", "options", "message"),
     [
         (CSV + "-105,22,deep\n", [], "line 42, column depth: 'deep' is not a number"),
+        (CSV + "#REF!,22,1\n", [], "'#REF!' is not a number"),
         (CSV + "-105,22,inf\n", [], "line 42, column depth: 'inf' is infinite"),
         (CSV + "-105,22,1,2\n", [], "line 42 has more than 3 cells"),
         (CSV + "1,2,3,4,5,6,7,8,9\n", [], "line 42 has more than 3 cells"),

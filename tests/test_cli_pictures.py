@@ -3,6 +3,7 @@
 import io
 import struct
 import zlib
+from pathlib import Path
 
 import imagecodecs
 import nibabel
@@ -17,6 +18,7 @@ from PIL import Image
 from scipy import ndimage
 
 import gpurecon
+from gpurecon._cli.pictures import _shifts
 from gpurecon._files import pictures, tables, writing
 
 from .reference import rms
@@ -205,3 +207,34 @@ def test_the_self_check_launches_every_kernel(cli, cupy):
     report = cli("info", "--check")
     assert "FAILED" not in report
     assert " launched" in report
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("0.25,-1.5\n2,1e-3\n", "ascii"),
+        ("Measured shifts\r\ny;x\r\n0,25;-1,5\r\n;\r\n2;1e-3;\r\n", "utf-8-sig"),
+        ("0,25\t−1,5\n2\t0,001\n", "utf-16"),
+        ("# y x\n 0,25  -1,5\n2 0,001", "ascii"),
+        ('dx, dy\n"-1.5", "0.25"\n.001, 2\n', "ascii"),
+    ],
+)
+def test_a_text_matrix_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
+    (path := tmp_path / "shifts.csv").write_bytes(text.encode(encoding))
+    assert _shifts(path).tolist() == [[0.25, -1.5], [2, 0.001]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2\n3\n", "line 2 has 1 numbers"),
+        ("1,2\n3,x\n", "line 2: 'x' is not a number"),
+        ("1,2\n#DIV/0!,4\n", "line 2: '#DIV/0!' is not a number"),
+        ("1,234;2\n", "fraction or thousands"),
+        ("", "no numbers"),
+    ],
+)
+def test_a_bad_text_matrix_is_named(cli, text, message):
+    np.save("in.npy", np.ones((8, 8)))
+    Path("psf.txt").write_text(text)
+    assert message in cli.fails("deconvolve", "in.npy", "--psf", "psf.txt", "-o", "out.npy")

@@ -1,6 +1,7 @@
 """``gpurecon inpaint``, ``resize``, ``deconvolve`` and ``superresolve``."""
 
 import inspect
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -140,10 +141,23 @@ def _plain(path: Path) -> Any:
     )
 
 
-def _psf(path: Path) -> Any:
-    if path.suffix.lower() not in (".txt", ".csv"):
+def _psf(path: Path, ndim: int) -> Any:
+    from .._files import matrices
+
+    if path.suffix.lower() not in matrices.SUFFIXES:
         return _plain(path)
-    return np.loadtxt(path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines(), ndmin=1)
+    numbers = matrices.read_matrix(path).numbers
+    return numbers.ravel() if ndim == 1 and 1 in numbers.shape else numbers
+
+
+def _shifts(path: Path) -> Any:
+    from .._files import columns, matrices
+
+    if path.suffix.lower() not in matrices.SUFFIXES:
+        return _plain(path)
+    numbers, names = matrices.read_matrix(path)
+    axes = [columns.axis_of(re.sub(r"(?i)^d|shift", "", name)) for name in names]
+    return numbers[:, ::-1] if axes == ["x", "y"] else numbers
 
 
 def _chosen(found: list[Any]) -> dict[str, str]:
@@ -254,7 +268,8 @@ def _chunked(job: _Job) -> dict[str, Any]:
 @_picture_options
 def deconvolve(image: Path, psf: Path, scheduler: str | None, **options: Any) -> None:
     """Undo a known blur."""
-    job, kernel = _Job([image], options), _psf(psf)
+    job = _Job([image], options)
+    kernel = _psf(psf, len(job.shape))
     with cluster.connected(options["chunks"], scheduler):
         if options["chunks"] is None:
             pixels, found = deconvolve_and_report(
@@ -285,7 +300,7 @@ def superresolve(
         raise ValueError(
             f"give a stack of frames or several pictures, not data of shape {job.source.shape}"
         )
-    given: dict[str, Any] = {"shifts": shifts and _psf(shifts), "psf": psf and _psf(psf)}
+    given: dict[str, Any] = {"shifts": shifts and _shifts(shifts), "psf": psf and _psf(psf, 2)}
     result, found, moves = superresolve_and_report(
         job.source, factor, **job.for_call(gpurecon.superresolve, 2) | given
     )

@@ -12,8 +12,8 @@ WHITE_SPACE = "space"
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>"}
 MISSING |= {"-", "--", "–", "—", "?", ".", "missing", "\\n"}
 
-# A comment or one of GMT's segment headers; a spreadsheet's #N/A is a value.
-COMMENT = re.compile(r"^[ \t]*(?:#(?![Nn]/?[Aa]\b)|>|%|//).*$", re.MULTILINE)
+# A comment or one of GMT's segment headers; a spreadsheet's #N/A or #DIV/0! is a cell.
+COMMENT = re.compile(r"^[ \t]*(?:#(?![Nn]/?[Aa]\b|[A-Z][A-Z/0]+[!?])|>|%|//).*$", re.MULTILINE)
 _NUMBER = re.compile(
     r"[(]?[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eEdD][-+]?\d+)?[)%]?|[-+]?inf(inity)?"
 )
@@ -56,6 +56,11 @@ def encoding_of(head: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"  # digits are the same in every code page; only names could suffer
     return "utf-8"
+
+
+def unmarked(text: str) -> str:
+    """Without byte-order marks, which joined files carry midway, and the DOS end-of-file mark."""
+    return text.replace("\ufeff", "").replace("\x1a", "")
 
 
 def kind_of(cell: str) -> str | None:

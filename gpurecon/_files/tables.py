@@ -64,7 +64,7 @@ class Table:
         else:
             self._encoding = options.encoding or dialect.encoding_of(head)
             with self._text() as text:
-                start = _unmarked(text.read(_HEAD_BYTES) + text.readline())
+                start = dialect.unmarked(text.read(_HEAD_BYTES) + text.readline())
             self._dialect = dialect.sniff(start, options.separator, options.decimal)
             self._frames = self._text_frames
         first = next(self._frames(), None)
@@ -165,7 +165,7 @@ class Table:
                     and (more := text.readline())
                 ):
                     block += more  # a quoted cell goes on in the next line
-                yield _parse(_unmarked(block), self._dialect, line)
+                yield _parse(dialect.unmarked(block), self._dialect, line)
                 line += block.count("\n")
 
     def _parquet_frames(self) -> Iterator[pd.DataFrame]:
@@ -204,11 +204,6 @@ def _kind_of(column: pd.Series) -> str:
         return "date" if column.dtype.kind == "M" else "number"
     kinds = {dialect.kind_of(str(cell).strip()) for cell in column.dropna().head(100)} - {None}
     return str(kinds.pop()) if len(kinds) == 1 else "text"
-
-
-def _unmarked(text: str) -> str:
-    """Without byte-order marks, which joined files carry midway, and the DOS end-of-file mark."""
-    return text.replace("\ufeff", "").replace("\x1a", "")
 
 
 def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
