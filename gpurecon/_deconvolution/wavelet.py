@@ -12,6 +12,7 @@ Band = tuple[int, ...]
 Signs = tuple[int, ...]
 
 _MOST_STEPS = 1000
+_WORTHWHILE = 3e-3  # of the squared distance, within a tenth more steps
 
 
 class Filter(NamedTuple):
@@ -144,7 +145,7 @@ def threshold_iteration(
     pilot: Array,
     tick: Tick,
 ) -> tuple[Array, int]:
-    """The result and the steps taken: as many as asked, or until it moves away from the pilot."""
+    """The result and the steps taken: as many as asked, or until it stops nearing the pilot."""
     xp, packet = device.xp, Packet(device, data, banks, mirror, soft)
     (low, *high), even = packet.bands, packet.signs
     if not high:
@@ -172,6 +173,7 @@ def threshold_iteration(
 
     begin()
     best, nearest, taken = None, math.inf, 0
+    mark, marked = math.inf, 0  # the last step that was a worthwhile gain
     for step in range(1, (steps or _MOST_STEPS) + 1):
         current[...] = following
         begin()
@@ -188,9 +190,11 @@ def threshold_iteration(
             return cleaned, step
         distance = float(xp.square(cleaned - pilot).mean())
         tick(math.sqrt(distance))
-        if distance < nearest * (1 - 1e-5):
+        if distance < nearest:
             best, nearest, taken = cleaned.copy(), distance, step
-        elif step >= 2 + 1.1 * taken:
+        if distance < mark * (1 - _WORTHWHILE):
+            mark, marked = distance, step
+        elif step >= 2 + 1.1 * marked:
             return best, taken
     checks.warn_not_converged(
         f"the wavelet iteration was still improving after {_MOST_STEPS} steps: pass iterations=, "
