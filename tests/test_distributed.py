@@ -10,6 +10,8 @@ import pytest
 import skimage.data
 import zarr
 from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -81,6 +83,23 @@ def test_reconstruct_equals_one_machine(samples, chunks, options):
         lazy, da.from_array(values, 1000), chunks=chunks, **grid, **options
     )
     assert_close_to_one_machine(points, values, result.compute(), **grid, **options)
+
+
+@settings(max_examples=8)
+@given(
+    shape=st.tuples(st.integers(2, 50), st.integers(2, 50)),
+    chunks=st.integers(16, 60),
+    degree=st.integers(1, 3),
+    exponent=st.floats(-3, 4),
+    weight=st.sampled_from([1e-9, 1, 1e9]),
+)
+def test_any_tiling_gives_the_same_fit(shape, chunks, degree, exponent, weight):
+    points = np.random.default_rng(0).random((300, 2)) ** 2 * shape
+    values = np.sin(points / 5).sum(axis=1)
+    options = {"shape": shape, "degree": degree, "weights": np.full(300, weight)}
+    options["smoothing"] = 10**exponent * weight
+    result = gpurecon.distributed.reconstruct(points, values, chunks=chunks, **options)
+    assert_close_to_one_machine(points, values, result.compute(), **options)
 
 
 @pytest.mark.parametrize(("ndim", "radius"), [(2, 0.7), (2, 40), (3, 9)])
