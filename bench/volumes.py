@@ -1,10 +1,10 @@
 """Time and memory of large volumes: ``python -m bench.volumes [--largest] [--cluster]``."""
 
 import os
-import resource
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -35,7 +35,8 @@ def one_machine(side, count, **options):
 
 
 def process_peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """In bytes, on Linux. What ``getrusage`` reports, a worker inherits from its parent."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def on_a_cluster(gap, side=257, limit=1e9, chunks=86):
@@ -66,12 +67,11 @@ def on_a_cluster(gap, side=257, limit=1e9, chunks=86):
             raise MemoryError("a worker was restarted")
         worker_peak = max(client.run(process_peak).values())
     points, values = (a.compute(scheduler="synchronous") for a in (points, values))
-    start = time.perf_counter()
     exact, peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, tol=1e-6, **options))
     difference = abs(nodes - exact).max() / (np.nanmax(values) - np.nanmin(values))
     print(
         f"| {gap} | {len(errors)} | {seconds:.0f} | {worker_peak / 1e9:.2f} | {difference:.0e} | "
-        f"{time.perf_counter() - start:.0f} | {peak / 1e9:.2f} |",
+        f"{peak / 1e9:.2f} |",
         flush=True,
     )
 
