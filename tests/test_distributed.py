@@ -164,6 +164,14 @@ def test_channels_weights_auto_and_gpu_workers(cupy, rng):
     assert state.launches
 
 
+def test_huber_on_gpu_workers(cupy):
+    points, values, grid = with_outliers(20)
+    options = grid | {"smoothing": 1, "loss": "huber"}
+    result = gpurecon.distributed.reconstruct(points, values, chunks=(10, 20), **options)
+    assert state.launches
+    assert_close_to_one_machine(points, values, result.compute(), **options)
+
+
 def test_bad_samples_are_named():
     points, values, grid = survey("even", 20)
     values[333] = np.inf

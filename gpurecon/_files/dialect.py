@@ -72,7 +72,7 @@ def kind_of(cell: str) -> str | None:
     return "number" if _NUMBER.fullmatch(cell.lower()) else "text"
 
 
-def _split(line: str, separator: str) -> list[str]:
+def cells_of(line: str, separator: str) -> list[str]:
     if separator == WHITE_SPACE:
         line, separator = re.sub(r"[ \t]+", " ", line.strip()), " "
     if separator != " " or '"' not in line:
@@ -89,7 +89,7 @@ def _separator(lines: list[str]) -> str:
     """The one that splits the most lines into equally many cells, two or more of them numbers."""
 
     def score(separator: str) -> int:
-        rows = [_split(line, separator) for line in lines]
+        rows = [cells_of(line, separator) for line in lines]
         numeric = [row for row in rows if sum(kind_of(c) in ("number", "date") for c in row) > 1]
         if separator == "," and any(
             re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", c) for r in numeric for c in r
@@ -138,7 +138,7 @@ def sniff(head: str, separator: str | None = None, decimal: str | None = None) -
     if not lines:
         raise ValueError("it holds no rows")
     separator = separator or _separator(list(lines.values())[:300])
-    rows = {k: _split(line, separator) for k, line in list(lines.items())[:2000]}
+    rows = {k: cells_of(line, separator) for k, line in list(lines.items())[:2000]}
     data = [row for row in rows.values() if _is_data(row)]
     if not data:
         raise ValueError(f"no line has a number when split at {separator!r}")
@@ -178,7 +178,7 @@ def _header(above: list[list[str]], raw: list[str], separator: str, kinds: list[
     """The names from the lines above the data, which may also hold a title and a row of units."""
     needed = [k for k, kind in enumerate(kinds) if kind != "text"]
     comments = [
-        _split(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)
+        cells_of(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)
     ]
     headers = []
     for row in above[-2:] + [row for row in comments if len(row) == len(kinds)]:

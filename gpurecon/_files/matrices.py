@@ -43,12 +43,7 @@ def _parsed(text: str) -> Matrix:
     separator = _separator("\n".join(numeric))
     rows, names = list[list[float]](), []
     for number, line in enumerate(lines, 1):
-        cells = [
-            c.strip()
-            for c in next(
-                csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), []
-            )
-        ]
+        cells = dialect.cells_of(line.strip(" "), separator)
         while cells and not cells[-1]:
             cells.pop()
         if not cells:

@@ -249,12 +249,8 @@ class LineSystem:
         return solution
 
     def _coefficients(self, spread: Array) -> Array:
-        lines, device, chain, channels = (
-            self._lines,
-            self.device,
-            self._lines.chain,
-            spread.shape[2],
-        )
+        lines, device, chain = self._lines, self.device, self._lines.chain
+        channels = spread.shape[2]
         factor = Matrices.hermitian(device, Method.FACTORED, self._factor, lower=True)
         x, faults = _partitioned.solve(factor, spread)
         if bool(faults.any()):

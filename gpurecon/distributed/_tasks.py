@@ -63,32 +63,25 @@ def _between_levels(device: Device, setting: Setting, box: Box, array: Array, do
     return array
 
 
-def _misfits(
-    device: Device, setting: Setting, cells: Box, table: Array, x: Array
-) -> tuple[DataTerm, Array]:
-    """The data term of a table, and its sorted values less the plane and the spline ``x``."""
-    samples, plane = _sorted(device, grid_over(cells), table), setting.plane
-    rest = table[:, -2] - plane[0] - table[:, :-2] @ plane[1:]
-    data = DataTerm(samples, setting.model.degree)
-    return data, data.misfits(samples.sort(device.asarray(rest[:, None])), x)
+def _misfits(setting: Setting, data: DataTerm, table: Array, x: Array) -> Array:
+    """The sorted values of a table, less the plane and the spline ``x``."""
+    rest = table[:, -2] - setting.plane[0] - table[:, :-2] @ setting.plane[1:]
+    return data.misfits(data.samples.sort(data.device.asarray(rest[:, None])), x)
 
 
-def _layout(setting: Setting, cells: Box) -> Layout:
-    return Layout.of(grid_over(cells).axes(setting.model.degree))
+def _data_term(device: Device, setting: Setting, cells: Box, table: Array) -> DataTerm:
+    return DataTerm(_sorted(device, grid_over(cells), table), setting.model.degree)
 
 
-def _residual(
-    device: Device, setting: Setting, cells: Box, table: Array, coefficients: Array
-) -> Array:
-    """What these cells and the samples in them add to the residual of the normal equations."""
-    layout = _layout(setting, cells)
+def _residual(setting: Setting, data: DataTerm, table: Array, coefficients: Array) -> Array:
+    """What a box of cells and the samples in it add to the residual of the normal equations."""
+    device, layout = data.device, data.layout
     x, r = _in_storage(device, layout, coefficients), layout.zeros(device)
     if len(table):
-        data, misfits = _misfits(device, setting, cells, table, x)
-        data.spread_into(misfits * data.samples.unit, r)
+        data.spread_into(_misfits(setting, data, table, x) * data.samples.unit, r)
     penalty = Penalty(Grams.finest(device, layout), setting.penalty_weights)
     device.program(penalty.product(x, r, -1, r))()
-    return _dense(device, layout, r, len(cells))
+    return _dense(device, layout, r, coefficients.ndim)
 
 
 def misfit_sizes(setting: Setting, key: Key, table: Array, coefficients: Array) -> Array:
@@ -96,8 +89,8 @@ def misfit_sizes(setting: Setting, key: Key, table: Array, coefficients: Array) 
     sizes, cells = np.zeros(len(table)), setting.tiling.core(key)
     if len(table):
         with setting.open() as device:
-            x = _in_storage(device, _layout(setting, cells), coefficients)
-            data, misfits = _misfits(device, setting, cells, table, x)
+            data = _data_term(device, setting, cells, table)
+            misfits = _misfits(setting, data, table, _in_storage(device, data.layout, coefficients))
             sizes[device.to_host(data.samples.order)] = device.to_host(abs(misfits[0]))
     return sizes * np.sqrt(table[:, -1])
 
@@ -137,7 +130,7 @@ def choose(setting: Setting, cells: Box, *tables: Array) -> tuple[float, float]:
 def coarse_residual(setting: Setting, key: Key, table: Array, coefficients: Array) -> Array:
     core = setting.tiling.core(key)
     with setting.open() as device:
-        residual = _residual(device, setting, core, table, coefficients)
+        residual = _residual(setting, _data_term(device, setting, core, table), table, coefficients)
         box = setting.tiling.coefficients(core)
         return device.to_host(_between_levels(device, setting, box, residual, down=True))
 
@@ -160,7 +153,6 @@ def tile_correction(setting: Setting, key: Key, coefficients: Array, *tables: Ar
     """For the coefficients within the tile's reach, with those that extend beyond it held."""
     tiling, cells, table = setting.tiling, setting.tiling.reach(key), np.concatenate(tables)
     held = [(low > 0, high < n) for (low, high), n in zip(cells, tiling.cells, strict=True)]
-    layout = _layout(setting, cells)
 
     def inner(array: Array) -> Array:
         for axis, (low, high) in enumerate(held):
@@ -170,8 +162,9 @@ def tile_correction(setting: Setting, key: Key, coefficients: Array, *tables: Ar
         return array
 
     with setting.open() as device:
-        residual = inner(_residual(device, setting, cells, table, coefficients))
-        samples = _sorted(device, grid_over(cells), table)
+        data = _data_term(device, setting, cells, table)
+        samples, layout = data.samples, data.layout
+        residual = inner(_residual(setting, data, table, coefficients))
         residual = _in_storage(device, layout, residual / samples.unit)
         # Were the clamp softer than the data, cutting the correction off would raise the energy.
         stiffest = (
