@@ -80,7 +80,7 @@ def test_saving_and_pickling(backend, tmp_path):
 
 
 def test_format_version_1_keeps_opening():
-    spline = gpurecon.load(Path(__file__).parent / "data" / "spline-v1.npz")
+    spline = gpurecon.load(Path(__file__).parent / "data" / "release-0.1" / "plane.npz")
     assert (spline.shape, spline.degree, spline.smoothing, spline.tension) == ((4, 5), 3, 0.5, 0.25)
     assert spline.report.samples_used == 20
     assert_allclose(spline([[0.5, 2.5], [3, 4]]), [1 + 2 * 0.5 - 3 * 2.5, 1 + 6 - 12])
