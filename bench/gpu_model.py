@@ -3,7 +3,7 @@
 import itertools
 from unittest import mock
 
-from gpurecon._backend import cpu
+from gpurecon._device import cpu
 
 from .workloads import WORKLOADS
 

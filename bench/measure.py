@@ -2,7 +2,7 @@
 
 import tracemalloc
 
-from gpurecon._backend import CPU, choose_device, move
+from gpurecon._device import CPU, choose_device, move
 
 GPU = None if (_found := choose_device("auto", CPU)) is CPU else _found
 

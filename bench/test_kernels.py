@@ -9,15 +9,12 @@ import numpy as np
 import pytest
 
 import gpurecon
-from gpurecon._backend import CPU, cpu
-from gpurecon._scattered.data_term import DataTerm
-from gpurecon._scattered.grid import Grid
-from gpurecon._scattered.penalty import Grams, Penalty, term_weights
-from gpurecon._scattered.samples import Samples
-from gpurecon._splines.taps import Taps
-from gpurecon.multigrid._layout import combine
-from gpurecon.multigrid._levels import point_sweep
-from gpurecon.multigrid._patches import Patches
+from gpurecon._device import CPU, cpu
+from gpurecon._multigrid import Patches, point_sweep
+from gpurecon._multigrid.layout import copy
+from gpurecon._scattered import FitOptions, Grid, Regularisation
+from gpurecon._scattered.terms import Grams, PenaltyWeights, Roughness, SampledGrid, Samples
+from gpurecon._splines import Taps
 
 
 @functools.cache
@@ -27,9 +24,11 @@ def kernels():
     samples = Samples(
         CPU, Grid(((0.0, n),) * 2, (n, n), ("free",) * 2), rng.uniform(0, n, (n * n, 2))
     )
-    data = DataTerm(samples, 3)
-    grid, penalty = data.layout, Penalty(Grams.finest(CPU, data.layout), term_weights((1, 1), 2, 0))
-    a = penalty.added_to(data.assemble(np.float32), np.float32, overwrite=True)
+    data = SampledGrid(samples, 3)
+    grid = data.layout
+    weights = PenaltyWeights.of(samples.grid, FitOptions.checked(2), Regularisation(1, 0))
+    penalty = Roughness(Grams.finest(CPU, grid), weights)
+    a = penalty.added_to(data.stencil(np.float32), np.float32, overwrite=True)
     b, x, r = (grid.zeros(CPU, np.float32) + k for k in (1, 0, 0))
     p, q = grid.zeros(CPU) + 1, grid.zeros(CPU)
     patches = Patches(a)
@@ -46,7 +45,7 @@ def kernels():
         "take_step", fill.rows, fill.columns, grid=fill, p_sums=np.zeros((2, 8)), **wide
     )
     return {
-        "copy (the yardstick)": ([combine(CPU, source, target)], 2 * source.nbytes),
+        "copy (the yardstick)": ([copy(CPU, source, target)], 2 * source.nbytes),
         "stencil product": (a.product(x, r, -1, b), a.entries.nbytes + 3 * x.nbytes),
         # A stored coupling serves two lines, which a sweep visits at different times.
         "Gauss-Seidel sweep": (point_sweep(a, b, x, r), a.entries.nbytes * 7 // 4 + 3 * x.nbytes),

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from gpurecon._backend import CPU, move
+from gpurecon._device import CPU, move
 
 from .measure import GPU, on_gpu, peak_bytes
 from .workloads import WORKLOADS

@@ -3,15 +3,12 @@
 import importlib as _importlib
 
 from . import linalg, multigrid
-from ._backend.checks import ConvergenceWarning
-from ._backend.cpu import set_threads
-from ._deconvolution.api import deconvolve, register, superresolve
-from ._resizing.api import interpolate, resize
-from ._scattered.accumulator import Accumulator
-from ._scattered.api import Plan, estimate_memory, fit, reconstruct
-from ._scattered.images import inpaint, warp
-from ._scattered.resampling import resample
-from ._scattered.spline import Spline, load
+from ._common import ConvergenceWarning
+from ._device import set_threads
+from ._images import inpaint, warp
+from ._images.deconvolution import deconvolve, register, superresolve
+from ._images.resizing import interpolate, resize
+from ._scattered import Accumulator, Plan, Spline, estimate_memory, fit, load, reconstruct, resample
 
 __version__ = "0.1.0"
 

@@ -18,7 +18,7 @@ from PIL import Image
 from scipy import ndimage
 
 import gpurecon
-from gpurecon._cli.pictures import _shifts
+from gpurecon._cli.picture_job import read_shifts
 from gpurecon._files import pictures, tables, writing
 
 from .reference import rms
@@ -38,7 +38,7 @@ def test_formats_keep_every_value(cli, pixels, suffix):
     (cli.folder / "in.png").write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
     for _ in range(2):  # the second time over an existing output
         cli("resize", "in.png", "-o", f"out.{suffix}", "--factor", 1, "--dtype", pixels.dtype)
-    result = pictures.read(cli.folder / f"out.{suffix}").values
+    result = pictures.read_picture(cli.folder / f"out.{suffix}").values
     if suffix == "nii.gz":
         result = result.squeeze().swapaxes(0, 1)
     assert result.dtype == pixels.dtype
@@ -57,17 +57,21 @@ def test_integers_are_rounded_and_saturated(cli):
 def test_palettes_and_exif_orientation(cli):
     palette = Image.fromarray(COLOUR).quantize(16)
     palette.save("palette.png")
-    assert_array_equal(pictures.read(cli.folder / "palette.png"), palette.convert("RGB"))
+    assert_array_equal(pictures.read_picture(cli.folder / "palette.png"), palette.convert("RGB"))
     for turn in range(1, 9):
         exif = Image.Exif()
         exif[0x0112] = turn
         Image.fromarray(GREY).save("shallow.png", exif=exif)
         Image.fromarray(GREY.astype("u2")).save("deep.png", exif=exif)
         assert_array_equal(
-            pictures.read(cli.folder / "deep.png"), pictures.read(cli.folder / "shallow.png")
+            pictures.read_picture(cli.folder / "deep.png"),
+            pictures.read_picture(cli.folder / "shallow.png"),
         )
     Image.fromarray(GREY).save("photo.JPG", exif=exif, quality=99)
-    assert rms(pictures.read(cli.folder / "photo.JPG").values - np.rot90(GREY).astype(float)) < 2
+    assert (
+        rms(pictures.read_picture(cli.folder / "photo.JPG").values - np.rot90(GREY).astype(float))
+        < 2
+    )
 
 
 def test_voxel_sizes_follow_resizing(cli, rng):
@@ -221,7 +225,7 @@ def test_the_self_check_launches_every_kernel(cli, cupy):
 )
 def test_a_text_matrix_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
     (path := tmp_path / "shifts.csv").write_bytes(text.encode(encoding))
-    assert _shifts(path).tolist() == [[0.25, -1.5], [2, 0.001]]
+    assert read_shifts(path).tolist() == [[0.25, -1.5], [2, 0.001]]
 
 
 @pytest.mark.parametrize(

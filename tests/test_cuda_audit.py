@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpurecon
-from gpurecon._backend import cuda
 from gpurecon._cli.self_check import jobs
+from gpurecon._device import cuda
 
 from .standin import state
 from .surveys import survey

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from gpurecon._backend import catalogue, cuda
+from gpurecon._device import catalogue, cuda
 
 from . import nvrtc
 from .conftest import has_gpu

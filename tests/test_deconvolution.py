@@ -10,9 +10,9 @@ from scipy import ndimage, signal
 
 import gpurecon
 from bench.paper_tables import experiment, psnr, tuned_with_truth
-from gpurecon._backend import CPU, choose_device
-from gpurecon._deconvolution import banks
-from gpurecon._deconvolution.wavelet import Packet
+from gpurecon._device import CPU, choose_device
+from gpurecon._images.deconvolution import banks
+from gpurecon._images.deconvolution.wavelet import Packet
 
 from .reference import rms
 

@@ -18,10 +18,10 @@ from scipy.spatial import KDTree
 
 import gpurecon
 import gpurecon.distributed
-from gpurecon._scattered.model import Model
-from gpurecon.distributed._setting import Room, Setting
-from gpurecon.distributed._tiling import grid_over
-from gpurecon.multigrid._conjugate_gradients import ConjugateGradients
+from gpurecon._chunked.decomposition import ChannelFit, Decomposition, TaskMemory
+from gpurecon._chunked.tiling import grid_over
+from gpurecon._multigrid import ConjugateGradients
+from gpurecon._scattered import FitOptions, Regularisation
 
 from .reference import rms
 from .standin import state
@@ -114,25 +114,28 @@ def test_max_distance_looks_across_tiles(backend, rng, ndim, radius):
     assert_allclose(result.compute(), np.where(far, np.nan, nodes[..., 0]), atol=1e-6)
 
 
-def setting_for(side, chunks, easy):
-    model = Model.checked(3, smoothing=1, tension=0, degree=3, order=2)
-    setting = Setting.of(
-        grid_over(((0, side),) * 3), model, [chunks] * 3, "cpu", Room(easy, easy, "")
-    )
-    return setting._replace(smoothing=1)
+def fit_of_a_cube(side, chunks, easy):
+    grid = grid_over(((0, side),) * 3)
+    memory = TaskMemory(easy, easy, "")
+    parts = Decomposition.of(grid, FitOptions.checked(3), [chunks] * 3, "cpu", memory)
+    return ChannelFit(parts, Regularisation(smoothing=1, tension=0))
 
 
 def test_only_tiles_with_gaps_get_wide_overlaps(rng):
-    setting = setting_for(2048, 64, easy=4e9)
+    fit = fit_of_a_cube(2048, 64, easy=4e9)
     table = np.c_[rng.uniform(0, 64, (10**5, 3)), np.ones((10**5, 2))]
-    assert setting.coarse.shape == (65, 65, 65)
-    assert setting.overlap_for((0, 0, 0), table) == (11, 11, 11)
-    assert setting.overlap_for((0, 0, 0), table[table[:, 0] > 12]) == (35, 35, 35)
-    assert setting.overlap_for((0, 0, 0), table[:0]) == (67, 67, 67)
+    assert fit.parts.coarse.shape == (65, 65, 65)
+    assert fit.overlap_for((0, 0, 0), table) == (11, 11, 11)
+    assert fit.overlap_for((0, 0, 0), table[table[:, 0] > 12]) == (35, 35, 35)
+    assert fit.overlap_for((0, 0, 0), table[:0]) == (67, 67, 67)
 
 
 def test_the_coarse_grid_shrinks_only_while_that_saves_memory():
-    assert [setting_for(512, 64, easy).widths[-1][0] for easy in (4e9, 5e8, 1e6)] == [8, 16, 16]
+    assert [fit_of_a_cube(512, 64, easy).parts.widths[-1][0] for easy in (4e9, 5e8, 1e6)] == [
+        8,
+        16,
+        16,
+    ]
 
 
 def test_a_sweep_over_settled_tiles_is_cheap(monkeypatch):
@@ -220,7 +223,7 @@ def test_on_a_cluster_with_a_worker_killed(tmp_path):
         Client(cluster) as client,
         dask.config.set(scheduler="distributed"),
     ):
-        assert client.submit(Room.here, "cpu", None).result() == (
+        assert client.submit(TaskMemory.here, "cpu", None).result() == (
             0.8e9,
             1.4e9,
             "a worker's memory limit",

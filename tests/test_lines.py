@@ -7,12 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline, PPoly, make_smoothing_spline
 
 import gpurecon
-from gpurecon._backend import CPU, choose_device
-from gpurecon._scattered.grid import Grid
-from gpurecon._scattered.lines import Lines
-from gpurecon._scattered.model import Model
-from gpurecon._scattered.samples import Samples
-from gpurecon._splines.axis import Axis, gram_bands, gram_denominator
+from gpurecon._device import CPU, choose_device
+from gpurecon._scattered import FitOptions, Grid, Regularisation
+from gpurecon._scattered.solvers import LineSystem
+from gpurecon._scattered.terms import Samples, sampled_term
+from gpurecon._splines import Axis, gram_bands, gram_denominator
 
 from . import reference
 from .reference import rms
@@ -67,9 +66,9 @@ def test_the_papers_q_matrices():
         )
         # The direct solver's factor holds the same matrix, here with one weightless sample's term.
         grid = Grid(((0.0, 12.0),), (12,), (boundary,))
-        model = Model.checked(1, smoothing=1, tension=0, degree=3, order=2)
-        lines = Lines(Samples(CPU, grid, np.array([[11.0], [12.0]])), model)
-        factor = lines.system(6, 0)._factor[0]
+        options = FitOptions.checked(1)
+        term = sampled_term(Samples(CPU, grid, np.array([[11.0], [12.0]])), options)
+        factor = LineSystem(term, options, Regularisation(6, 0)).factor[0]
         lower = sum(np.diag(factor[d, : factor.shape[1] - d], -d) for d in range(4))
         assert_allclose((lower @ lower.T)[:n, :n], corner, atol=1e-12)
 
@@ -115,15 +114,16 @@ def test_large_smoothing_tends_to_the_polynomial(backend, rng, order):
 @pytest.mark.parametrize("degree", [2, 3, 5])
 def test_degrees_of_freedom_are_the_dense_trace(backend, rng, degree, boundary):
     x, weights = rng.uniform(0, 70, 90), rng.uniform(0.5, 2, 90)
-    s = reference.basis(70, degree, boundary)(x) * np.sqrt(weights / weights.mean())[:, None]
+    s = reference.basis(70, degree, boundary)(x) * np.sqrt(weights)[:, None]
     exact = np.trace(
         s @ np.linalg.solve(s.T @ s + 0.3 * reference.gram(70, degree, 2, boundary), s.T)
     )
     with choose_device("cpu" if backend.name == "cpu" else "cuda", CPU) as device:
         grid = Grid(((0.0, 70.0),), (70,), (boundary,))
         samples = Samples(device, grid, device.asarray(x[:, None]), device.asarray(weights))
-        lines = Lines(samples, Model.checked(1, smoothing=1, tension=0, degree=degree, order=2))
-        assert lines.system(0.3, 0).degrees_of_freedom() == pytest.approx(exact, rel=1e-10)
+        options = FitOptions.checked(1, degree=degree, order=2)
+        system = LineSystem(sampled_term(samples, options), options, Regularisation(0.3, 0))
+        assert system.degrees_of_freedom()[0] == pytest.approx(exact, rel=1e-10)
 
 
 def test_gcv_agrees_with_scipy(backend, rng):

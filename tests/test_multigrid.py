@@ -7,13 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
 from gpurecon import ConvergenceWarning
-from gpurecon._backend import choose_device
-from gpurecon._scattered.data_term import DataTerm
-from gpurecon._scattered.grid import Grid
-from gpurecon._scattered.penalty import Grams, Penalty, term_weights
-from gpurecon._scattered.samples import Samples
+from gpurecon._device import choose_device
+from gpurecon._multigrid import Transfer
+from gpurecon._scattered import FitOptions, Grid, Regularisation
+from gpurecon._scattered.terms import Grams, PenaltyWeights, Roughness, SampledGrid, Samples
 from gpurecon.multigrid import Solver, Stencil, galerkin, gauss_seidel, prolong, restrict
-from gpurecon.multigrid._transfer import Transfer
 
 from . import reference
 
@@ -120,8 +118,10 @@ def test_galerkin_equals_assembly_at_the_coarse_step(backend, rng, degree, cells
         "cpu" if backend.name == "cpu" else "cuda", choose_device("cpu", None)
     ) as device:
         grid = Grid(tuple((0.0, float(n)) for n in cells), cells, boundary)
-        data = DataTerm(Samples(device, grid, device.asarray(positions)), degree).assemble(float)
-        penalty = Penalty(Grams.finest(device, data.layout), term_weights(tuple(steps), order, 0))
+        data = SampledGrid(Samples(device, grid, device.asarray(positions)), degree).stencil(float)
+        options = FitOptions.checked(len(cells), degree=degree)
+        weights = PenaltyWeights.of(grid, options, Regularisation(smoothing=1, tension=0))
+        penalty = Roughness(Grams.finest(device, data.layout), weights)
         transfer = Transfer(device, data.layout, range(3 - len(cells), 3))
         values, *places = transfer.galerkin(penalty.added_to(data, float, False)).triplets()
     halved = [n // 2 for n in cells]

@@ -12,8 +12,8 @@ from scipy.interpolate import BSpline
 
 import gpurecon
 from examples.filter_responses import blur_error
-from gpurecon._backend import CPU
-from gpurecon._resizing.exponential import fit_poles
+from gpurecon._device import CPU
+from gpurecon._images.resizing import fit_poles
 
 from .reference import rms
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RBFInterpolator
 
 import gpurecon
-from gpurecon._scattered.equations import Equations
+from gpurecon._scattered.solvers import MultigridEquations
 
 from .reference import rms
 from .surveys import field, pattern, survey
@@ -97,14 +97,14 @@ def test_auto_copes_with_errors_along_tracks(rng):
 
 def test_a_given_tension_is_kept_and_set_up_is_reused(monkeypatch):
     calls = {"__init__": 0, "system": 0}
-    originals = {name: getattr(Equations, name) for name in calls}
+    originals = {name: getattr(MultigridEquations, name) for name in calls}
     for name in calls:
 
         def counted(*arguments, name=name, **keywords):
             calls[name] += 1
             return originals[name](*arguments, **keywords)
 
-        monkeypatch.setattr(Equations, name, counted)
+        monkeypatch.setattr(MultigridEquations, name, counted)
     points = pattern("tracks", 60)
     assert gpurecon.fit(points, field(points), 61, tension=0.25).tension == 0.25
     assert calls["__init__"] == 2  # one for the whole search, one for the result

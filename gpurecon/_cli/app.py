@@ -2,29 +2,57 @@
 
 import signal
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
 from .. import ConvergenceWarning, __version__
 from .demo import demo
-from .grid import grid
+from .grid_command import grid
 from .info import info
-from .pictures import deconvolve, inpaint, resize, superresolve
+from .picture_commands import deconvolve, inpaint, resize, superresolve
+
+# The exit status.
+_FAILED = 1
+_BAD_USAGE = 2
+_INTERRUPTED = 128 + signal.SIGINT
+
+# What the library raises for bad input or a lack of resources, with a message that names the cause.
+_EXPECTED_ERRORS = (ArithmeticError, MemoryError, OSError, RuntimeError, TypeError, ValueError)
+
+
+def _remember_traceback(context: click.Context, _: Any, is_given: bool) -> None:
+    if is_given:
+        context.ensure_object(set).add("traceback")
+
+
+_traceback_option = click.option(
+    "--traceback",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_remember_traceback,
+    help="On an error, show where it arose, for a bug report.",
+)
+_COMMANDS = [grid, inpaint, resize, deconvolve, superresolve, demo, info]
 
 
 @click.group(
-    commands=[grid, inpaint, resize, deconvolve, superresolve, demo, info],
+    commands=[_traceback_option(command) for command in _COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="gpurecon")
+@_traceback_option
 def gpurecon() -> None:
     """Reconstruct signals, images and volumes from imperfect samples, on CUDA or the CPU."""
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"gpurecon: {kind}: {' '.join(str(message).split())}", err=True)
+    on_one_line = " ".join(str(message).split())
+    click.echo(f"gpurecon: {kind}: {on_one_line}", err=True)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -32,20 +60,23 @@ def run(arguments: Sequence[str]) -> int:
     if threading.current_thread() is threading.main_thread():
         # So that a terminated run removes its half-written file, as an interrupted one does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    flags: set[str] = set()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return gpurecon.main(arguments, "gpurecon", standalone_mode=False) or 0
+            return gpurecon.main(arguments, "gpurecon", standalone_mode=False, obj=flags) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
-        return 2
+        return _BAD_USAGE
     except click.ClickException as error:
         _say("error", error.format_message())
-        return 2
+        return _BAD_USAGE
     except click.Abort:
         _say("error", "interrupted")
-        return 130
-    except (ArithmeticError, MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
+        return _INTERRUPTED
+    except _EXPECTED_ERRORS as error:
+        if "traceback" in flags:
+            click.echo(traceback.format_exc(), err=True, nl=False)
         _say("error", error)
-        return 1
+        return _FAILED

@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 from .. import fit
+from .._common import shape_text
 from . import options as shared
 
 
@@ -36,7 +37,8 @@ def demo(fraction: float, plot: Path, device: str) -> None:
         terrain[kept],
         terrain.shape,
         bounds=[(0, n - 1) for n in terrain.shape],
-        **shared.given({"device": device}),
+        device=device,
+        progress=shared.shows_progress(),
     )
     rebuilt = spline.grid()
     seconds = time.perf_counter() - start
@@ -44,7 +46,7 @@ def demo(fraction: float, plot: Path, device: str) -> None:
     with plots.saved(plot, lambda: _figure(terrain, kept, rebuilt, error)):
         shared.summarise(
             device=spline.report.device,
-            terrain=f"Jacksboro fault, {shared.by(terrain.shape)} nodes, "
+            terrain=f"Jacksboro fault, {shape_text(terrain.shape)} nodes, "
             f"{terrain.min():.0f} to {terrain.max():.0f} m",
             samples=f"{spline.report.samples_used:,} ({fraction:.1%})",
             smoothing=f"{spline.smoothing:.3g}, tension {spline.tension:.3g} (chosen from the samples)",

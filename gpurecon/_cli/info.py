@@ -6,7 +6,7 @@ from importlib import metadata
 import click
 
 from .. import __version__
-from .._backend import CPU, catalogue, cpu, cuda
+from .._device import CPU, Device, kernels, open_gpu
 from . import options as shared
 from . import self_check
 
@@ -15,19 +15,20 @@ from . import self_check
 @click.option("--check", is_flag=True, help="Run every kernel on the GPU against the CPU.")
 def info(check: bool) -> None:
     """Show the versions and devices in use."""
+    device: Device | None
     try:
-        device = cuda.open_device()
+        device = open_gpu()
         gpu = device.describe()
     except RuntimeError as error:
-        device, gpu = None, str(error)
-    library, kernels = cpu.library(), catalogue.kernels().values()
+        device = None
+        gpu = str(error)
+    variants = sum(len(kernel.variants) for kernel in kernels().values())
     shared.summarise(
         gpurecon=__version__,
         Python=f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         libraries=", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy")),
-        kernels=f"{len(kernels)}, in {sum(len(kernel.variants) for kernel in kernels)} variants",
-        CPU=f"{library.instruction_set}, {library.threads} threads, "
-        f"{CPU.free_bytes() / 1e9:.1f} GB free",
+        kernels=f"{len(kernels())}, in {variants} variants",
+        CPU=CPU.describe(),
         GPU=gpu,
     )
     if not check:

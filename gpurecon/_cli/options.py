@@ -9,19 +9,22 @@ from typing import Any
 
 import click
 
-from .._backend import CPU, choose_device
+from .._device import CPU, choose_device
 
 
 class ListOf(click.ParamType):
     """Values separated by commas. With ``unwrap``, a single one is not put in a list."""
 
     def __init__(self, kind: Callable[[str], Any], unwrap: bool = True) -> None:
-        self.name, self._kind, self._unwrap = "list", kind, unwrap
+        self.name = "list"
+        self._kind = kind
+        self._unwrap = unwrap
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         if not isinstance(value, str):
             return value
         try:
+            # Numbers may also be written as in 100x200, or in GMT's 0/10/0/20.
             parts = re.split("," if self._kind is str else "[,/x]", value)
             items = [self._kind(part.strip()) for part in parts]
         except ValueError:
@@ -78,37 +81,42 @@ device = click.option(
 )
 
 
-def spline_options(command: Any) -> Any:
-    """Those of `gpurecon.fit` that every command built on it takes."""
-    for option in reversed(
-        [
-            click.option(
-                "--smoothing",
-                type=_smoothing,
-                metavar="NUMBER|auto|gcv",
-                help="The weight of the roughness penalty.",
-            ),
-            click.option("--tension", type=float, help="From 0 (thin plate) to 1 (membrane)."),
-            click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
-            click.option("--order", type=int, help="Of the derivative in the penalty."),
-            click.option(
-                "--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."
-            ),
-            click.option(
-                "--scale", type=ListOf(float), help="Per axis, the length that counts as 1."
-            ),
-            click.option("--tol", type=float, help="The target for the relative error."),
-            click.option("--max-iter", type=int, help="The most iterations."),
-        ]
-    ):
-        command = option(command)
-    return command
+def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One decorator that adds several options, in this order."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+spline_options = together(
+    click.option(
+        "--smoothing",
+        type=_smoothing,
+        metavar="NUMBER|auto|gcv",
+        help="The weight of the roughness penalty.",
+    ),
+    click.option("--tension", type=float, help="From 0 (thin plate) to 1 (membrane)."),
+    click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
+    click.option("--order", type=int, help="Of the derivative in the penalty."),
+    click.option("--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."),
+    click.option("--scale", type=ListOf(float), help="Per axis, the length that counts as 1."),
+    click.option("--tol", type=float, help="The target for the relative error."),
+    click.option("--max-iter", type=int, help="The most iterations."),
+)
+"""Those of `gpurecon.fit` that every command built on it takes."""
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that were set, so that the library's defaults hold for the rest; and progress."""
-    chosen = {name: value for name, value in options.items() if value is not None}
-    return chosen | {"progress": sys.stderr.isatty()}
+    """The options that were set, so that the library's defaults hold for the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty()
 
 
 def for_workers(device: str) -> str:
@@ -121,7 +129,3 @@ def summarise(**facts: object) -> None:
     width = max(map(len, facts))
     for name, fact in facts.items():
         click.echo(f"{name.replace('_', ' '):<{width}}  {fact}")
-
-
-def by(shape: Any) -> str:
-    return " x ".join(map(str, shape))

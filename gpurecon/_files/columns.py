@@ -22,17 +22,22 @@ class Selection(NamedTuple):
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
+    """Its runs of letters in lower case, with CamelCase split."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
 def axis_of(name: str) -> str | None:
     """The axis that a column's name announces, as in "Longitude (deg)" or "x_mm"."""
-    words = _words(name)
-    leading = next((axis for axis, known in _AXES.items() if words[:1] and words[0] in known), None)
-    return leading or geographic_axis_of(name)
+    first_word = next(iter(_words(name)), None)
+    for axis, known in _AXES.items():
+        if first_word in known:
+            return axis
+    return geographic_axis_of(name)
 
 
 def geographic_axis_of(name: str) -> str | None:
+    """These words count anywhere in a name, as in "station latitude"."""
     return next((axis for axis, known in _GEOGRAPHIC.items() if known & set(_words(name))), None)
 
 
@@ -63,43 +68,45 @@ def select(
     ndim: int | None = None,
 ) -> Selection:
     """Follow the options where given, and otherwise the header or GMT's order, x y [z] value."""
-    given, chosen, weight = (
-        [find(c, names) for c in group] for group in (columns, values, weights)
-    )
-    if given and not chosen:
-        split = ndim if ndim and ndim < len(given) else len(given) - 1
-        given, chosen = given[:split], given[split:]
-    elif not given:
-        usable = [k for k, kind in enumerate(kinds) if kind != "text" and k not in chosen + weight]
+    coordinates = [find(label, names) for label in columns]
+    value_columns = [find(label, names) for label in values]
+    weight_columns = [find(label, names) for label in weights]
+    if coordinates and not value_columns:  # --columns ends with the values
+        split = ndim if ndim and ndim < len(coordinates) else len(coordinates) - 1
+        value_columns = coordinates[split:]
+        coordinates = coordinates[:split]
+    elif not coordinates:
+        taken = value_columns + weight_columns
+        usable = [k for k, kind in enumerate(kinds) if kind != "text" and k not in taken]
         if any(names):  # an unnamed column beside named ones is a row number
             usable = [k for k in usable if names[k]]
-        given = _coordinates(names, kinds, usable, needs_value=not chosen)
-        chosen = chosen or [k for k in usable if k not in given]
-        if not given or (len(chosen) != 1 and not values):
+        coordinates = _guess_coordinates(names, kinds, usable, needs_value=not value_columns)
+        value_columns = value_columns or [k for k in usable if k not in coordinates]
+        if not coordinates or (len(value_columns) != 1 and not values):
             raise ValueError(
                 "it is not clear which columns to grid: give --columns x,y,value by name or "
                 f"position; the columns are {_listing(names)}"
             )
-    if not 1 <= len(given) <= 3 or len(set(given)) < len(given):
+    if not 1 <= len(coordinates) <= 3 or len(set(coordinates)) < len(coordinates):
         raise ValueError("--columns takes 1 to 3 different coordinates, then the value")
-    if [geographic_axis_of(names[k]) for k in given[:2]] == ["y", "x"]:
-        given[:2] = given[1::-1]
-    return Selection(given[::-1], chosen, weight)
+    latitude_comes_first = [geographic_axis_of(names[k]) for k in coordinates[:2]] == ["y", "x"]
+    if latitude_comes_first:
+        coordinates[:2] = reversed(coordinates[:2])
+    return Selection(coordinates[::-1], value_columns, weight_columns)
 
 
-def _coordinates(
+def _guess_coordinates(
     names: Sequence[str], kinds: Sequence[str], usable: list[int], needs_value: bool
 ) -> list[int]:
     """The coordinate columns as x y [z], or none if that is in doubt."""
-    found = {axis: [k for k in usable if axis_of(names[k]) == axis] for axis in _AXES}
-    if found["x"] and found["y"]:
-        given = found["x"] + found["y"]
-        if len(given) > 2 or len(found["z"]) > 1:
+    named = {axis: [k for k in usable if axis_of(names[k]) == axis] for axis in _AXES}
+    if named["x"] and named["y"]:
+        if max(len(named[axis]) for axis in "xyz") > 1:
             return []
-        # In "x y z" the third is the value.
-        return given + found["z"] * (len(usable) > 3 or not needs_value)
-    times = [k for k in usable if kinds[k] == "date" or k in found["t"]]
+        z_is_the_value = needs_value and len(usable) <= 3
+        return named["x"] + named["y"] + ([] if z_is_the_value else named["z"])
+    times = [k for k in usable if kinds[k] == "date" or k in named["t"]]
     if times:
         return times if len(times) == 1 else []
-    given = usable[: len(usable) - needs_value]
-    return given if len(given) <= 3 else []
+    by_position = usable[:-1] if needs_value else usable
+    return by_position if len(by_position) <= 3 else []

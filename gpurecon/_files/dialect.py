@@ -15,14 +15,46 @@ MISSING |= {"-", "--", "–", "—", "?", ".", "missing", "\\n"}
 # A comment or one of GMT's segment headers; a spreadsheet's #N/A or #DIV/0! is a cell.
 COMMENT = re.compile(r"^[ \t]*(?:#(?![Nn]/?[Aa]\b|[A-Z][A-Z/0]+[!?])|>|%|//).*$", re.MULTILINE)
 _NUMBER = re.compile(
-    r"[(]?[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eEdD][-+]?\d+)?[)%]?|[-+]?inf(inity)?"
+    r"""
+      [(]? [-+−]? (?: \d[\d.,'’\s]* | [.,]\d+ ) (?: [eEdD][-+]?\d+ )? [)%]?   # with any marks
+    | [-+]? inf(inity)?
+    """,
+    re.VERBOSE,
 )
 _DATE = re.compile(
-    r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\1\d{1,4}([T ].*)?"
-    r"|\w{3,9} \d{1,2}, \d{4}|\d{1,2} [A-Za-z]{3,9} \d{4}"
+    r"""
+      \d{1,4} ([-/.]) (\d{1,2}|[A-Za-z]{3,9}) \1 \d{1,4} ([T ].*)?   # 2020-01-31, 31/Jan/20 12:00
+    | \w{3,9} [ ] \d{1,2}, [ ] \d{4}                                # January 31, 2020
+    | \d{1,2} [ ] [A-Za-z]{3,9} [ ] \d{4}                           # 31 January 2020
+    """,
+    re.VERBOSE,
 )
-_POINT = re.compile(r"\.(\d{1,2}|\d{4,})$|\.\d+[eEdD]|^[-+−]?(0?|\d{4,})\.\d+$|,\d+\.\d+$|,\d{3},")
-_COMMA = re.compile(r",(\d{1,2}|\d{4,})$|,\d+[eEdD]|^[-+−]?(0?|\d{4,}),\d+$|\.\d+,\d+$|\.\d{3}\.")
+
+
+def _proof_of_decimal(mark: str, other: str) -> re.Pattern[str]:
+    """Matches a number in which that mark can only be the decimal one."""
+    mark, other = re.escape(mark), re.escape(other)
+    return re.compile(
+        rf"""
+          {mark} (\d{{1,2}} | \d{{4,}}) $          # not three digits after it
+        | {mark} \d+ [eEdD]                      # an exponent
+        | ^ [-+−]? (0? | \d{{4,}}) {mark} \d+ $    # no group of thousands before it
+        | {other} \d+ {mark} \d+ $               # after the other mark
+        | {other} \d{{3}} {other}                  # the other mark twice
+        """,
+        re.VERBOSE,
+    )
+
+
+_POINT = _proof_of_decimal(".", ",")
+_COMMA = _proof_of_decimal(",", ".")
+
+_SEPARATORS = (";", "\t", "|", ",", WHITE_SPACE)  # the least likely to occur by chance first
+_NEARLY_BEST = (
+    0.6  # an earlier separator is preferred if it explains this share of the best one's lines
+)
+_LINES_FOR_SEPARATOR = 300
+_LINES_FOR_COLUMNS = 2000
 
 
 class Dialect(NamedTuple):
@@ -46,10 +78,13 @@ def encoding_of(head: bytes) -> str:
     ):
         if head.startswith(mark):
             return name
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20 + 1:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if even or odd:
+    # In UTF-16 with no mark, most of every other byte are zero, and hardly any of the rest.
+    even_zeros = head[0::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    fewer, more = sorted((even_zeros, odd_zeros))
+    if more > len(head) // 3 and fewer <= len(head) // 20:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+    if more:
         raise ValueError("it is neither a text table nor Parquet nor .npy")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
@@ -74,43 +109,46 @@ def kind_of(cell: str) -> str | None:
 
 def cells_of(line: str, separator: str) -> list[str]:
     if separator == WHITE_SPACE:
-        line, separator = re.sub(r"[ \t]+", " ", line.strip()), " "
-    if separator != " " or '"' not in line:
-        line = line.partition(" #")[0] if separator == " " else line
+        line = re.sub(r"[ \t]+", " ", line.strip())
+        separator = " "
+    if separator == " " and '"' not in line:
+        line, _, _ = line.partition(" #")  # a comment after the cells
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
 
-def _is_data(cells: list[str]) -> bool:
-    return any(kind_of(cell) in ("number", "date") for cell in cells)
+def _count_data(cells: list[str]) -> int:
+    """How many are numbers or dates."""
+    return sum(kind_of(cell) in ("number", "date") for cell in cells)
 
 
 def _separator(lines: list[str]) -> str:
     """The one that splits the most lines into equally many cells, two or more of them numbers."""
-
-    def score(separator: str) -> int:
-        rows = [cells_of(line, separator) for line in lines]
-        numeric = [row for row in rows if sum(kind_of(c) in ("number", "date") for c in row) > 1]
-        if separator == "," and any(
-            re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", c) for r in numeric for c in r
-        ):
-            return 0  # decimal commas between spaces
-        if separator == WHITE_SPACE and any(c.endswith((",", ";")) for r in numeric for c in r):
-            return 0
-        if separator == "\t" and any(re.search(r"\.\d+ +[-+\d]", c) for r in numeric for c in r):
-            return 0  # tabs and spaces mixed
-        return max(Counter(map(len, numeric)).values(), default=0)
-
-    scores = {separator: score(separator) for separator in (";", "\t", "|", ",", WHITE_SPACE)}
-    if not any(scores.values()):
+    scores = {separator: _lines_explained(lines, separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    if best == 0:
         raise ValueError(
             "no line has two or more numbers; if the separator is unusual, give --separator"
         )
-    return next(s for s, count in scores.items() if count >= 0.6 * max(scores.values()))
+    return next(separator for separator, count in scores.items() if count >= _NEARLY_BEST * best)
+
+
+def _lines_explained(lines: list[str], separator: str) -> int:
+    rows = [cells_of(line, separator) for line in lines]
+    data = [row for row in rows if _count_data(row) > 1]
+    cells = [cell for row in data for cell in row]
+    if separator == "," and any(re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", cell) for cell in cells):
+        return 0  # decimal commas between spaces
+    if separator == WHITE_SPACE and any(cell.endswith((",", ";")) for cell in cells):
+        return 0  # the spaces only follow the real separator
+    if separator == "\t" and any(re.search(r"\.\d+ +[-+\d]", cell) for cell in cells):
+        return 0  # tabs and spaces mixed
+    return max(Counter(map(len, data)).values(), default=0)
 
 
 def _decimal(cells: list[str], separator: str) -> str:
-    point, comma = (next(filter(mark.search, cells), None) for mark in (_POINT, _COMMA))
+    point = next(filter(_POINT.search, cells), None)
+    comma = next(filter(_COMMA.search, cells), None)
     if point and comma:
         raise ValueError(f"it has both {point!r} and {comma!r}: give --decimal . or --decimal ,")
     if point or comma:
@@ -128,69 +166,93 @@ def _decimal(cells: list[str], separator: str) -> str:
 def sniff(head: str, separator: str | None = None, decimal: str | None = None) -> Dialect:
     """Work the dialect out from the first whole lines of a table."""
     raw = head.split("\n")
-    if declared := re.fullmatch(r'"?sep=(.)"?', raw[0].strip(" ")):
-        separator, raw[0] = separator or declared[1], ""
+    if declared := re.fullmatch(r'"?sep=(.)"?', raw[0].strip(" ")):  # Excel's hint
+        separator = separator or declared[1]
+        raw[0] = ""
     lines = {
-        k: line
-        for k, line in enumerate(raw)
+        number: line
+        for number, line in enumerate(raw)
         if line.strip(' \t,;|"\x1a') and not COMMENT.match(line)
     }
     if not lines:
         raise ValueError("it holds no rows")
-    separator = separator or _separator(list(lines.values())[:300])
-    rows = {k: cells_of(line, separator) for k, line in list(lines.items())[:2000]}
-    data = [row for row in rows.values() if _is_data(row)]
+    separator = separator or _separator(list(lines.values())[:_LINES_FOR_SEPARATOR])
+    rows = {
+        number: cells_of(lines[number], separator) for number in list(lines)[:_LINES_FOR_COLUMNS]
+    }
+    data = [row for row in rows.values() if _count_data(row)]
     if not data:
         raise ValueError(f"no line has a number when split at {separator!r}")
-    width = Counter(map(len, data[::-1])).most_common(1)[0][0]
-    kinds: list[str] = []
+
+    kinds = _kinds_of_columns(data)
+    first = _first_line_of_data(rows, kinds, last_data=data[-1])
+    above = [row for number, row in rows.items() if number < first]
+    names = _header(above, raw[:first], separator, kinds)
+    if decimal is None:
+        cells = [cell for number, row in rows.items() if number >= first for cell in row]
+        decimal = _decimal([cell for cell in cells if kind_of(cell) == "number"], separator)
+    return Dialect(separator, decimal, names, first, kinds)
+
+
+def _kinds_of_columns(data: list[list[str]]) -> list[str]:
+    """By majority. Later rows break ties, since the first may be a header."""
+    last_first = data[::-1]
+    ((width, _),) = Counter(map(len, last_first)).most_common(1)
+    kinds = []
     for column in range(width):
-        found = Counter(kind_of(row[column]) for row in data[::-1] if len(row) > column)
+        found = Counter(kind_of(row[column]) for row in last_first if len(row) > column)
         del found[None]
         kinds.append(str(found.most_common(1)[0][0]) if found else "text")
+    return kinds
 
+
+def _first_line_of_data(rows: dict[int, list[str]], kinds: list[str], last_data: list[str]) -> int:
     def looks_like_data(row: list[str]) -> bool:
         seen = [kind_of(cell) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
         return seen.count("text") < seen.count("number") + seen.count("date")
 
-    first = next(k for k, row in rows.items() if looks_like_data(row) or row is data[-1])
-    above = [k for k in rows if k < first]
-    if (len(rows[first]) == 1 and first != max(rows)) or (
-        rows[first] == [str(k) for k in range(width)]
-        and not above
-        and _is_index_header(rows, first)
-    ):  # a count of the rows
-        first = next(k for k in rows if k > first)
-    names = _header([rows[k] for k in above], raw[:first], separator, kinds)
-    cells = [
-        cell for k, row in rows.items() if k >= first for cell in row if kind_of(cell) == "number"
-    ]
-    return Dialect(separator, decimal or _decimal(cells, separator), names, first, kinds)
-
-
-def _is_index_header(rows: dict[int, list[str]], first: int) -> bool:
-    """pandas heads unnamed columns 0, 1, 2, ...: whole numbers above columns of fractions."""
-    below = [row for k, row in rows.items() if k > first]
-    return bool(below) and all("." in cell for row in below for cell in row if cell)
+    first = next(number for number, row in rows.items() if looks_like_data(row) or row is last_data)
+    later = [number for number in rows if number > first]
+    if not later:
+        return first
+    is_a_count_of_rows = len(rows[first]) == 1
+    # pandas heads unnamed columns 0, 1, 2, ...: whole numbers above columns of fractions.
+    is_pandas_header = (
+        first == min(rows)
+        and rows[first] == [str(column) for column in range(len(kinds))]
+        and all("." in cell for number in later for cell in rows[number] if cell)
+    )
+    return later[0] if is_a_count_of_rows or is_pandas_header else first
 
 
 def _header(above: list[list[str]], raw: list[str], separator: str, kinds: list[str]) -> list[str]:
     """The names from the lines above the data, which may also hold a title and a row of units."""
-    needed = [k for k, kind in enumerate(kinds) if kind != "text"]
-    comments = [
-        cells_of(line.lstrip(" \t#%/"), separator) for line in raw[-1:] if COMMENT.match(line)
-    ]
-    headers = []
-    for row in above[-2:] + [row for row in comments if len(row) == len(kinds)]:
-        named = [row[k] for k in needed if k < len(row) and row[k]]
-        fits = len(row) == len(kinds) or separator != WHITE_SPACE
-        if fits and len(named) >= max(2, len(needed) - 1) and not _is_data(row):
-            headers.append(((sum(axis_of(name) is not None for name in named), len(named)), row))
-    if headers:
-        return (max(headers, key=lambda pair: pair[0])[1] + [""] * len(kinds))[: len(kinds)]
+    width = len(kinds)
+    numeric = [column for column, kind in enumerate(kinds) if kind != "text"]
+    candidates = above[-2:]
+    if raw and COMMENT.match(raw[-1]):
+        commented = cells_of(raw[-1].lstrip(" \t#%/"), separator)
+        if len(commented) == width:
+            candidates.append(commented)
+
+    def names_in(row: list[str]) -> list[str]:
+        return [row[column] for column in numeric if column < len(row) and row[column]]
+
+    def could_be_header(row: list[str]) -> bool:
+        lines_up = len(row) == width or separator != WHITE_SPACE
+        names_nearly_all = len(names_in(row)) >= max(2, len(numeric) - 1)
+        return lines_up and names_nearly_all and not _count_data(row)
+
+    def merit(row: list[str]) -> tuple[int, int]:
+        return sum(axis_of(name) is not None for name in names_in(row)), len(names_in(row))
+
+    unnamed = [""] * width
+    if headers := list(filter(could_be_header, candidates)):
+        return (max(headers, key=merit) + unnamed)[:width]
+    # Without the names, latitude and longitude could be taken the wrong way round.
     if above and separator == WHITE_SPACE and re.search(r"\blat", " ".join(above[-1]).lower()):
         raise ValueError(
             f"the header {' '.join(above[-1])!r} does not have one word for each of the "
-            f"{len(kinds)} columns: quote the names, or start that line with #"
+            f"{width} columns: quote the names, or start that line with #"
         )
-    return [""] * len(kinds)
+    return unnamed

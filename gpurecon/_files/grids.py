@@ -3,31 +3,38 @@
 import re
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from .._scattered.grid import Grid
+from .._scattered import Grid
 from . import cells, columns
+from .tables import Table
 
 _DEGREES = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
 
 
-def labelled(nodes: Any, grid: Grid, table: Any, **attrs: float) -> xr.Dataset:
-    """Node values, a channel for each of a table's value columns, under the table's names."""
-    titles = [*table.axis_names, *table.value_names]
-    keys: list[str] = []
-    for title in titles:
-        key = re.sub(r"\W+", "_", title).strip("_") or "column"
-        keys.append(key + "_" * sum(other.rstrip("_") == key for other in keys))
-    ndim, coords = grid.ndim, {}
-    for key, title, pair, size in zip(keys, titles, grid.bounds, grid.shape, strict=False):
-        positions, notes = np.linspace(*pair, size), {"long_name": title}
-        if table.has_dates:
-            positions = cells.EPOCH + np.rint(positions * 86400e6).astype("timedelta64[us]")
-        if (kind := columns.geographic_axis_of(title)) and re.search("lon|lng|lat", title.lower()):
-            notes["standard_name"], notes["units"] = _DEGREES[kind]
-        coords[key] = (key, positions, notes)
-    variables = {}
-    for k, (key, title) in enumerate(zip(keys[ndim:], titles[ndim:], strict=True)):
-        variables[key] = (keys[:ndim], nodes[..., k], {"long_name": title})
+def labelled_grid(nodes: Any, grid: Grid, table: Table, **attrs: float) -> xr.Dataset:
+    """Node values, whose last axis runs over the table's value columns, as a variable for each."""
+    keys = _netcdf_names([*table.axis_names, *table.value_names])
+    dims, value_keys = keys[: grid.ndim], keys[grid.ndim :]
+    coords = {}
+    for dim, title, positions in zip(dims, table.axis_names, grid.node_positions(), strict=True):
+        notes = {"long_name": title}
+        axis = columns.geographic_axis_of(title)
+        if axis and re.search("lon|lng|lat", title.lower()):  # and not an easting or a northing
+            notes["standard_name"], notes["units"] = _DEGREES[axis]
+        coords[dim] = (dim, cells.dates_of(positions) if table.has_dates else positions, notes)
+    variables = {
+        key: (dims, nodes[..., k], {"long_name": title})
+        for k, (key, title) in enumerate(zip(value_keys, table.value_names, strict=True))
+    }
     return xr.Dataset(variables, coords, {"Conventions": "CF-1.7", **attrs})
+
+
+def _netcdf_names(titles: list[str]) -> list[str]:
+    """Of word characters only, and made unique by trailing underscores."""
+    names: list[str] = []
+    for title in titles:
+        name = re.sub(r"\W+", "_", title).strip("_") or "column"
+        repeats = sum(other.rstrip("_") == name for other in names)
+        names.append(name + "_" * repeats)
+    return names

@@ -9,13 +9,15 @@ import numpy as np
 
 from . import dialect
 
-SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
-
 
 class Matrix(NamedTuple):
     numbers: Any
     names: list[str]
     """From the line above the numbers, if there is one."""
+
+
+def is_text_matrix(path: Path) -> bool:
+    return path.suffix.lower() in (".txt", ".csv", ".tsv", ".dat")
 
 
 def read_matrix(path: Path) -> Matrix:
@@ -35,13 +37,13 @@ def _separator(text: str) -> str:
 
 
 def _parsed(text: str) -> Matrix:
-    text = re.sub(
-        r'\A"?sep=.*', "", dialect.unmarked(text).replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = dialect.unmarked(text).replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r'\A"?sep=.*', "", text)  # Excel's hint
     lines = dialect.COMMENT.sub("", text).split("\n")
     numeric = [line for line in lines if re.match(r'[\s"]*[-+−.\d]', line)]
     separator = _separator("\n".join(numeric))
-    rows, names = list[list[float]](), []
+    rows: list[list[float]] = []
+    names: list[str] = []
     for number, line in enumerate(lines, 1):
         cells = dialect.cells_of(line.strip(" "), separator)
         while cells and not cells[-1]:

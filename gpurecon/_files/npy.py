@@ -6,7 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._backend import CPU, checks
+from .._common import checks
+from .._device import CPU
 
 
 def require_room(shape: tuple[int, ...], dtype: Any) -> None:

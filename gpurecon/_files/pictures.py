@@ -10,22 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .formats import CHANNEL, TIFF_UNITS, format_of
 from .npy import read_npy, require_room
 
-CHANNEL = "channel"
+_PNG_BIT_DEPTH = 24  # the byte of the file that holds it
+_EXIF_ORIENTATION = 0x0112
 
 
-def kind_of(path: Path) -> str:
-    name = (
-        path.name.lower().removesuffix(".gz") if ".nii" in path.name.lower() else path.name.lower()
-    )
-    suffix = Path(name).suffix
-    return {".jpeg": ".jpg", ".tiff": ".tif", ".grd": ".nc", ".nc4": ".nc"}.get(suffix, suffix)
-
-
-def read(path: Path, lazily: bool = False, variable: str | None = None) -> xr.DataArray:
+def read_picture(path: Path, lazily: bool = False, variable: str | None = None) -> xr.DataArray:
     """With ``lazily``, NetCDF, Zarr and ``.npy`` files are read chunk by chunk, through Dask."""
-    kind = kind_of(path)
+    kind = format_of(path)
     if kind not in _READERS:
         raise ValueError(
             f"cannot read {path}: its name must end in {', '.join(_READERS)} or .nii.gz"
@@ -43,18 +37,24 @@ def read(path: Path, lazily: bool = False, variable: str | None = None) -> xr.Da
     return picture
 
 
-def _named(pixels: Any, colour: bool = False, **attrs: Any) -> xr.DataArray:
-    ndim = pixels.ndim - colour
-    names = [f"axis_{k}" for k in range(ndim - 3)] + list("zyx"[3 - min(ndim, 3) :])
-    return xr.DataArray(pixels, dims=names + [CHANNEL] * colour, name="value", attrs=attrs)
+def _named(pixels: Any, has_channels: bool = False, has_alpha: bool = False) -> xr.DataArray:
+    """With the axes z, y and x, as far as it has them, and any channels last."""
+    ndim = pixels.ndim - 1 if has_channels else pixels.ndim
+    dims = [f"axis_{k}" for k in range(ndim - 3)] + list("zyx"[max(3 - ndim, 0) :])
+    if has_channels:
+        dims.append(CHANNEL)
+    return xr.DataArray(pixels, dims=dims, name="value", attrs={"alpha": 1} if has_alpha else {})
 
 
 def _with_steps(picture: xr.DataArray, steps: dict[str, float], unit: str | None) -> xr.DataArray:
+    """With the centres of pixels of those sizes as coordinates."""
     attrs = {"units": unit} if unit else {}
-    sized = {dim: step for dim, step in steps.items() if dim in picture.dims}
-    return picture.assign_coords(
-        {d: (d, (np.arange(picture.sizes[d]) + 0.5) * s, attrs) for d, s in sized.items()}
-    )
+    centres = {
+        dim: (dim, (np.arange(picture.sizes[dim]) + 0.5) * step, attrs)
+        for dim, step in steps.items()
+        if dim in picture.dims
+    }
+    return picture.assign_coords(centres)
 
 
 def _read_photo(path: Path, *_: Any) -> xr.DataArray:
@@ -63,74 +63,96 @@ def _read_photo(path: Path, *_: Any) -> xr.DataArray:
     Image.MAX_IMAGE_PIXELS = None  # the real memory is checked instead
     with Image.open(path, formats=["PNG", "JPEG"]) as photo:
         require_room((*photo.size, 4), np.uint16)
-        with path.open("rb") as file:
-            deep = photo.format == "PNG" and file.read(26)[24] == 16
-        if deep:  # Pillow would drop the low byte of colour
-            import imagecodecs
+        if photo.format == "PNG" and _png_bit_depth(path) == 16:
+            import imagecodecs  # Pillow would drop the low byte of colour
 
-            pixels = imagecodecs.png_decode(path.read_bytes())
-            turn = photo.getexif().get(0x0112, 1)
-            pixels = pixels.swapaxes(0, 1) if turn >= 5 else pixels
-            pixels = pixels[
-                :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1
-            ]
+            orientation = photo.getexif().get(_EXIF_ORIENTATION, 1)
+            pixels = _upright(imagecodecs.png_decode(path.read_bytes()), orientation)
         else:
-            mode = "RGBA" if photo.has_transparency_data else "RGB"
-            mode = (
-                photo.mode
-                if photo.mode in ("L", "LA", "RGBA")
-                else "L"
-                if photo.mode == "1"
-                else mode
-            )
-            pixels = np.asarray(ImageOps.exif_transpose(photo).convert(mode))
-        dpi = [float(n) for n in photo.info.get("dpi", (0, 0))]
-    picture = _named(
-        pixels, pixels.ndim == 3, **{"alpha": 1} if pixels.shape[2:] in ((2,), (4,)) else {}
-    )
-    return (
-        _with_steps(picture, {"x": 1 / dpi[0], "y": 1 / dpi[1]}, "inch")
-        if min(dpi) > 1
-        else picture
-    )
+            pixels = np.asarray(ImageOps.exif_transpose(photo).convert(_plain_mode(photo)))
+        x_dpi, y_dpi = map(float, photo.info.get("dpi", (0, 0)))
+    has_channels = pixels.ndim == 3
+    picture = _named(pixels, has_channels, has_alpha=has_channels and pixels.shape[2] in (2, 4))
+    if min(x_dpi, y_dpi) <= 1:  # only the pixels' shape, or nothing
+        return picture
+    return _with_steps(picture, {"x": 1 / x_dpi, "y": 1 / y_dpi}, "inch")
+
+
+def _png_bit_depth(path: Path) -> int:
+    with path.open("rb") as file:
+        return file.read(_PNG_BIT_DEPTH + 1)[_PNG_BIT_DEPTH]
+
+
+def _upright(pixels: Any, orientation: int) -> Any:
+    """By the value of the EXIF tag, 1 to 8."""
+    if orientation >= 5:
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in (3, 4, 7, 8):
+        pixels = pixels[::-1]
+    if orientation in (2, 3, 6, 7):
+        pixels = pixels[:, ::-1]
+    return pixels
+
+
+def _plain_mode(photo: Any) -> str:
+    """Pillow's mode with a byte for each channel that holds all of the photo."""
+    if photo.mode in ("L", "LA", "RGBA"):
+        return str(photo.mode)
+    if photo.mode == "1":
+        return "L"
+    return "RGBA" if photo.has_transparency_data else "RGB"
 
 
 def _read_tiff(path: Path, *_: Any) -> xr.DataArray:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.pages.first
-        stacked = len(file.series) > 1 and all(other.shape == series.shape for other in file.series)
-        require_room((len(file.series) if stacked else 1, *series.shape), series.dtype)
-        pixels = np.stack([own.asarray() for own in file.series]) if stacked else series.asarray()
-        axes = "I" * stacked + series.axes
+        series = file.series[0]
+        page = file.pages.first
+        axes = series.axes
+        if len(file.series) > 1 and all(other.shape == series.shape for other in file.series):
+            require_room((len(file.series), *series.shape), series.dtype)
+            pixels = np.stack([own.asarray() for own in file.series])
+            axes = "I" + axes
+        else:
+            require_room(series.shape, series.dtype)
+            pixels = series.asarray()
+        # ImageJ's palettes only say how to show the values.
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not file.is_imagej:
-            pixels, axes = np.asarray(page.colormap).T[pixels], axes + "S"
-        steps, unit = _tiff_steps(file)
-    colour = next((axes.index(letter) for letter in "SC" if letter in axes), None)
-    pixels = pixels if colour is None else np.moveaxis(pixels, colour, -1)
-    alpha = {"alpha": 1} if tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples else {}
-    return _with_steps(_named(pixels, colour is not None, **alpha), steps, unit)
+            pixels = np.asarray(page.colormap).T[pixels]
+            axes += "S"
+        steps, unit = _ome_steps(file) if file.is_ome else _tiff_steps(file)
+    # tifffile's letters for the samples of a pixel, and for channels.
+    channel_axis = next((axes.index(letter) for letter in "SC" if letter in axes), None)
+    if channel_axis is not None:
+        pixels = np.moveaxis(pixels, channel_axis, -1)
+    has_alpha = tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples
+    return _with_steps(_named(pixels, channel_axis is not None, has_alpha), steps, unit)
+
+
+def _ome_steps(file: Any) -> tuple[dict[str, float], str | None]:
+    from xml.etree import ElementTree
+
+    elements = ElementTree.fromstring(file.ome_metadata).iter()
+    notes = next(element.attrib for element in elements if element.tag.endswith("Pixels"))
+    keys = {dim: f"PhysicalSize{dim.upper()}" for dim in "zyx"}
+    steps = {dim: float(notes[key]) for dim, key in keys.items() if key in notes}
+    return steps, notes.get("PhysicalSizeXUnit", "um").replace("µ", "u")
 
 
 def _tiff_steps(file: Any) -> tuple[dict[str, float], str | None]:
-    if file.is_ome:
-        from xml.etree import ElementTree
-
-        pixels = next(
-            e.attrib
-            for e in ElementTree.fromstring(file.ome_metadata).iter()
-            if e.tag.endswith("Pixels")
-        )
-        steps = {
-            d: float(pixels[key]) for d in "zyx" if (key := f"PhysicalSize{d.upper()}") in pixels
-        }
-        return steps, pixels.get("PhysicalSizeXUnit", "um").replace("µ", "u")
-    page, notes = file.pages.first, file.imagej_metadata or (file.shaped_metadata or [{}])[0]
-    unit = notes.get("unit") or {2: "inch", 3: "cm"}.get(page.resolutionunit)
-    steps = {dim: 1 / n for dim, n in zip("xy", page.resolution, strict=True) if n > 0}
-    steps |= {"z": float(notes["spacing"])} if "spacing" in notes else {}
-    return (steps if "unit" in notes or set(steps.values()) != {1} else {}), unit
+    page = file.pages.first
+    notes = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
+    unit = notes.get("unit") or TIFF_UNITS.get(page.resolutionunit)
+    steps = {
+        dim: 1 / per_unit
+        for dim, per_unit in zip("xy", page.resolution, strict=True)
+        if per_unit > 0
+    }
+    if "spacing" in notes:
+        steps["z"] = float(notes["spacing"])
+    says_nothing = "unit" not in notes and set(steps.values()) == {1}
+    return {} if says_nothing else steps, unit
 
 
 def _read_nifti(path: Path, *_: Any) -> xr.DataArray:
@@ -140,30 +162,31 @@ def _read_nifti(path: Path, *_: Any) -> xr.DataArray:
     require_room(volume.shape, np.float64)
     pixels = np.asanyarray(volume.dataobj)
     ndim = min(pixels.ndim, 3)
-    picture = xr.DataArray(
-        pixels, dims=list("xyz"[:ndim]) + [CHANNEL] * (pixels.ndim > 3), name="value"
-    )
-    steps = dict(zip("xyz", np.linalg.norm(volume.affine[:3, :ndim], axis=0), strict=False))
-    unit = volume.header.get_xyzt_units()[0]
+    dims = ["x", "y", "z", CHANNEL][: pixels.ndim]
+    picture = xr.DataArray(pixels, dims=dims, name="value")
+    steps = np.linalg.norm(volume.affine[:3, :ndim], axis=0)
     # The affine takes voxel indices to space; this takes the coordinates given here, which resizing keeps.
     to_index = np.eye(4)
-    to_index[range(ndim), range(ndim)], to_index[:ndim, 3] = (
-        1 / np.array(list(steps.values())),
-        -0.5,
-    )
+    to_index[range(ndim), range(ndim)] = 1 / steps
+    to_index[:ndim, 3] = -0.5
     picture.attrs["nifti_transform"] = (volume.affine @ to_index).ravel()
     picture.encoding["nifti_header"] = volume.header
-    return _with_steps(picture, steps, None if unit == "unknown" else unit)
+    unit, _ = volume.header.get_xyzt_units()
+    return _with_steps(
+        picture, dict(zip(dims, steps, strict=False)), None if unit == "unknown" else unit
+    )
 
 
 def _one_variable(dataset: xr.Dataset, lazily: bool, variable: str | None) -> xr.DataArray:
-    most = max((v.ndim for v in dataset.values()), default=0)
+    """The one named, or else the only one with the most axes."""
+    most_axes = max((array.ndim for array in dataset.values()), default=0)
     names = [
         str(name)
-        for name, v in dataset.items()
-        if v.ndim == most and not str(name).endswith(("_bnds", "_bounds"))
+        for name, array in dataset.items()
+        if array.ndim == most_axes and not str(name).endswith(("_bnds", "_bounds"))
     ]
-    if variable not in dataset if variable else len(names) != 1:
+    is_clear = variable in dataset if variable else len(names) == 1
+    if not is_clear:
         raise ValueError(f"give --variable, one of {', '.join(map(str, dataset))}")
     picture = dataset[variable or names[0]]
     picture.encoding = {}
@@ -212,8 +235,11 @@ class _Mapped:
     """A ``.npy`` file that pickles as its path, so that each worker reads only its own chunks."""
 
     def __init__(self, path: Path) -> None:
-        self._path, array = path.resolve(), np.load(path, mmap_mode="r", allow_pickle=False)
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        self._path = path.resolve()
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def __getitem__(self, key: Any) -> Any:
         return np.array(np.load(self._path, mmap_mode="r", allow_pickle=False)[key])

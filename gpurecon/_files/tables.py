@@ -20,13 +20,18 @@ import pandas as pd
 from . import cells, columns, dialect
 from .npy import read_npy
 
-PIECE_BYTES = 1 << 24
-_HEAD_BYTES = 1 << 18
+PIECE_BYTES = 1 << 24  # enough for pandas to parse at full speed
+_BYTES_PER_BINARY_ROW = 32  # four float64 columns
+_HEAD_BYTES = 1 << 18  # that the dialect is judged by
+_CELLS_TO_JUDGE = 100  # of a binary table's column of text
+_SPARE_COLUMNS = 4  # in which to catch cells that have no place
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 
 
 @dataclass(frozen=True)
 class TableOptions:
+    """Those of ``gpurecon grid``; and how many coordinates there are, if another option shows it."""
+
     columns: Sequence[str] = ()
     values: Sequence[str] = ()
     weights: str | None = None
@@ -47,8 +52,12 @@ class Piece(NamedTuple):
 
 
 class Table:
+    """A file whose columns have been chosen. Messages call it by its ``label``, or its path."""
+
     def __init__(self, path: Path, options: TableOptions, label: str | None = None) -> None:
-        self._path, self._options, self._label = path, options, label or str(path)
+        self._path = path
+        self._options = options
+        self._label = label or str(path)
         self._dialect: dialect.Dialect | None = None
         with self._named_errors():
             self._open()
@@ -59,8 +68,10 @@ class Table:
             raise ValueError("give --weights or --sigma, not both")
         with self._bytes() as file:
             head = file.read(_HEAD_BYTES)
-        if head.startswith((b"PAR1", b"\x93NUMPY")):
-            self._frames = self._parquet_frames if head[0] == ord("P") else self._npy_frames
+        if head.startswith(b"PAR1"):
+            self._frames = self._parquet_frames
+        elif head.startswith(b"\x93NUMPY"):
+            self._frames = self._npy_frames
         else:
             self._encoding = options.encoding or dialect.encoding_of(head)
             with self._text() as text:
@@ -71,7 +82,8 @@ class Table:
         if first is None:
             raise ValueError("it holds no rows")
         if self._dialect:
-            names, kinds = self._dialect.names, list(self._dialect.kinds)
+            names = self._dialect.names
+            kinds = self._dialect.kinds
         else:
             names = [name if isinstance(name, str) else "" for name in first.columns]
             kinds = [_kind_of(first.iloc[:, k]) for k in range(len(names))]
@@ -80,22 +92,28 @@ class Table:
             names, kinds, options.columns, options.values, weight, options.ndim
         )
         self._labels = [name or str(k) for k, name in enumerate(names)]
+        coordinates, values, _ = self._chosen
         self._date_format = None
-        if len(self._chosen.coordinates) == 1:
-            (k,) = self._chosen.coordinates
-            column = first.iloc[:, k]
-            if options.date_format or kinds[k] == "date":
-                self._date_format = options.date_format or cells.date_format(
-                    column, self._labels[k]
-                )
-            elif columns.axis_of(names[k]) == "t" and cells.compact_dates(column):
-                self._date_format = "%Y%m%d"
-        ndim = len(self._chosen.coordinates)
+        if len(coordinates) == 1:
+            (k,) = coordinates
+            self._date_format = self._find_date_format(first.iloc[:, k], k, names[k], kinds[k])
+        usual_names = "zyx"[-len(coordinates) :]
         self.axis_names = [
-            names[k] or "xyz"[ndim - 1 - n] for n, k in enumerate(self._chosen.coordinates)
+            names[k] or usual for k, usual in zip(coordinates, usual_names, strict=True)
         ]
-        several = len(self._chosen.values) > 1
-        self.value_names = [names[k] or f"value{f'_{k}' * several}" for k in self._chosen.values]
+        self.value_names = [
+            names[k] or (f"value_{k}" if len(values) > 1 else "value") for k in values
+        ]
+
+    def _find_date_format(self, column: pd.Series, k: int, name: str, kind: str) -> str | None:
+        """For column k, the one coordinate; None if it holds numbers."""
+        if self._options.date_format:
+            return self._options.date_format
+        if kind == "date":
+            return cells.date_format(column, self._labels[k])
+        if columns.axis_of(name) == "t" and cells.compact_dates(column):
+            return "%Y%m%d"
+        return None
 
     @property
     def has_dates(self) -> bool:
@@ -107,32 +125,41 @@ class Table:
             yield from map(self._piece, self._frames())
 
     def _piece(self, frame: pd.DataFrame) -> Piece:
-        decimal = self._dialect.decimal if self._dialect else "."
-
-        def read(chosen: list[int], dates: str | None = None) -> Any:
-            convert, form = (cells.days, dates) if dates else (cells.numbers, decimal)
-            return np.column_stack(
-                [convert(frame.iloc[:, k], self._labels[k], form) for k in chosen]
-            )
-
-        points, values = (
-            read(self._chosen.coordinates, self._date_format),
-            read(self._chosen.values),
-        )
-        placed, weights = ~np.isnan(points).any(axis=1), None
+        points = self._points(frame)
+        values = self._numbers(frame, self._chosen.values)
+        is_placed = ~np.isnan(points).any(axis=1)
+        weights = None
         if self._chosen.weights:
-            weights = read(self._chosen.weights)[:, 0]
-            bad = weights <= 0 if self._options.sigma else weights < 0
-            if bad.any():
-                what = (
-                    "standard deviation must be positive"
-                    if self._options.sigma
-                    else "weight must not be negative"
-                )
-                raise ValueError(f"{frame.index.name} {frame.index[bad.argmax()]}: a {what}")
-            placed &= ~np.isnan(weights)
-            weights = weights[placed] ** (-2.0 if self._options.sigma else 1.0)
-        return Piece(points[placed], values[placed], weights, len(placed) - int(placed.sum()))
+            weights = self._weights(frame)
+            is_placed &= ~np.isnan(weights)
+            weights = weights[is_placed]
+        return Piece(points[is_placed], values[is_placed], weights, int((~is_placed).sum()))
+
+    def _numbers(self, frame: pd.DataFrame, chosen: list[int]) -> Any:
+        decimal = self._dialect.decimal if self._dialect else "."
+        return np.column_stack(
+            [cells.numbers(frame.iloc[:, k], self._labels[k], decimal) for k in chosen]
+        )
+
+    def _points(self, frame: pd.DataFrame) -> Any:
+        chosen = self._chosen.coordinates
+        if self._date_format:
+            (k,) = chosen
+            return cells.days(frame.iloc[:, k], self._labels[k], self._date_format)[:, None]
+        points = self._numbers(frame, chosen)
+        # Coordinates that were stored in single precision stay so, and the fit allows for that.
+        is_single = all(frame.dtypes.iloc[k] == np.float32 for k in chosen)
+        return points.astype(np.float32) if is_single else points
+
+    def _weights(self, frame: pd.DataFrame) -> Any:
+        column = self._numbers(frame, self._chosen.weights)[:, 0]
+        if self._options.sigma:
+            is_bad, rule = column <= 0, "a standard deviation must be positive"
+        else:
+            is_bad, rule = column < 0, "a weight must not be negative"
+        if is_bad.any():
+            raise ValueError(f"{frame.index.name} {frame.index[is_bad.argmax()]}: {rule}")
+        return column**-2.0 if self._options.sigma else column
 
     @contextlib.contextmanager
     def _named_errors(self) -> Iterator[None]:
@@ -159,12 +186,11 @@ class Table:
             for _ in range(self._dialect.first_line):
                 text.readline()
             while block := text.read(PIECE_BYTES) + text.readline():
-                while (
-                    block.count('"') % 2
-                    and len(block) < 2 * PIECE_BYTES
-                    and (more := text.readline())
-                ):
-                    block += more  # a quoted cell goes on in the next line
+                # A quoted cell may go on in the next line; but a stray quote must not swallow the file.
+                is_in_quotes = block.count('"') % 2
+                while is_in_quotes and len(block) < 2 * PIECE_BYTES and (more := text.readline()):
+                    block += more
+                    is_in_quotes ^= more.count('"') % 2
                 yield _parse(dialect.unmarked(block), self._dialect, line)
                 line += block.count("\n")
 
@@ -172,7 +198,9 @@ class Table:
         import pyarrow.parquet
 
         with self._bytes() as file:
-            batches = pyarrow.parquet.ParquetFile(file).iter_batches(PIECE_BYTES // 32)
+            batches = pyarrow.parquet.ParquetFile(file).iter_batches(
+                PIECE_BYTES // _BYTES_PER_BINARY_ROW
+            )
             frames = (batch.to_pandas(ignore_metadata=True) for batch in batches)
             yield from _numbered(
                 f.drop(columns="__index_level_0__", errors="ignore") for f in frames
@@ -186,7 +214,8 @@ class Table:
                 array = read_npy(file)
         if array.ndim != (1 if array.dtype.names else 2):
             raise ValueError(f"an array of shape {array.shape} is not a table")
-        step, native = PIECE_BYTES // 32, array.dtype.newbyteorder("=")
+        step = PIECE_BYTES // _BYTES_PER_BINARY_ROW
+        native = array.dtype.newbyteorder("=")
         yield from _numbered(
             pd.DataFrame(array[k : k + step].astype(native)) for k in range(0, len(array), step)
         )
@@ -202,17 +231,21 @@ def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 def _kind_of(column: pd.Series) -> str:
     if column.dtype.kind in "biufM":
         return "date" if column.dtype.kind == "M" else "number"
-    kinds = {dialect.kind_of(str(cell).strip()) for cell in column.dropna().head(100)} - {None}
+    kinds = {
+        dialect.kind_of(str(cell).strip()) for cell in column.dropna().head(_CELLS_TO_JUDGE)
+    } - {None}
     return str(kinds.pop()) if len(kinds) == 1 else "text"
 
 
 def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
     """Whole lines of text, the first of which has that number, as a frame indexed by line."""
     if any(mark in block for mark in "#>%/"):
-        block = re.sub(r"[ \t]#[ \t].*", "", dialect.COMMENT.sub("", block))
-    width, spaced = len(form.kinds), form.separator == dialect.WHITE_SPACE
-    spare = 4  # columns in which to catch cells that have no place
-    lead = (" " if spaced else form.separator).join(["nan"] * (width + spare))
+        block = dialect.COMMENT.sub("", block)
+        block = re.sub(r"[ \t]#[ \t].*", "", block)  # comments after the cells
+    width = len(form.kinds)
+    spaced = form.separator == dialect.WHITE_SPACE
+    # pandas takes the number of columns from the first line.
+    lead = (" " if spaced else form.separator).join(["nan"] * (width + _SPARE_COLUMNS))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -228,10 +261,9 @@ def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
             )
     except pd.errors.ParserError as error:
         where = re.search(r"in line (\d+)", str(error))
-        if where:
-            raise ValueError(
-                f"line {line + int(where[1]) - 2} has more than {width} cells"
-            ) from error
+        if where:  # pandas counts from 1, and the leading line too
+            number = line + int(where[1]) - 2
+            raise ValueError(f"line {number} has more than {width} cells") from error
         raise
     frame = frame.set_axis(pd.RangeIndex(line - 1, line - 1 + len(frame), name="line"))
     frame = frame[frame.notna().any(axis=1)]
@@ -240,6 +272,7 @@ def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
         raise ValueError(f"line {extra.idxmax()} has more than {width} cells (see --separator)")
     if spaced and (short := frame.iloc[:, width - 1].isna()).any():
         # With a cell gone from among spaces nothing tells which it was, so the row has no place.
-        lengths = pd.Series(block.split("\n")).iloc[short.index[short] - line].str.split().str.len()
+        suspects = pd.Series(block.split("\n")).iloc[short.index[short] - line]
+        lengths = suspects.str.split().str.len()
         frame.loc[lengths.index[lengths < width] + line] = np.nan
     return frame.iloc[:, :width]

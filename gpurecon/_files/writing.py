@@ -6,38 +6,48 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._backend.atomic import replacing
-from .pictures import CHANNEL, kind_of
+from .._common import replacing
+from .formats import CHANNEL, TIFF_UNITS, format_of
+
+# What the formats of photographs hold.
+_PHOTO_CHANNELS = {".png": (1, 2, 3, 4), ".jpg": (1, 3)}
+_PHOTO_TYPES = {".png": (np.uint8, np.uint16), ".jpg": (np.uint8,)}
+_JPEG_QUALITY = 95
+
+_IMAGEJ_TYPES = (np.uint8, np.uint16, np.int16, np.float32)
+_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 
 
 def check_writable(path: Path, ndim: int | None = None, channels: int = 1) -> None:
     """Before the work starts. ``ndim`` counts the axes besides the channels."""
-    kind = kind_of(path)
+    kind = format_of(path)
     if kind not in _WRITERS:
         raise ValueError(
             f"cannot write {path}: its name must end in {', '.join(_WRITERS)} or .nii.gz"
         )
-    if path.is_dir() and not (
-        kind == ".zarr" and {p.name for p in path.iterdir()} & {"zarr.json", ".zgroup", ".zarray"}
-    ):
-        raise ValueError(f"cannot write {path}: it is a folder, and not a Zarr store")
-    allowed = {".png": (1, 2, 3, 4), ".jpg": (1, 3)}.get(kind)
-    if ndim and (
-        (allowed and (ndim != 2 or channels not in allowed)) or (kind == ".tif" and ndim < 2)
-    ):
+    if path.is_dir():
+        is_zarr_store = kind == ".zarr" and any(
+            entry.name in _ZARR_MARKS for entry in path.iterdir()
+        )
+        if not is_zarr_store:
+            raise ValueError(f"cannot write {path}: it is a folder, and not a Zarr store")
+    if not ndim:
+        return
+    fits_a_photo = kind not in _PHOTO_CHANNELS or (ndim == 2 and channels in _PHOTO_CHANNELS[kind])
+    if not fits_a_photo or (kind == ".tif" and ndim < 2):
         raise ValueError(
             f"cannot write {path}: the format does not hold {ndim}-D data of {channels} channel(s); use .nc"
         )
 
 
 def stored_type(path: Path, result: Any, source: Any, asked: str | None) -> np.dtype[Any]:
-    """As asked; else floating point, unless the format holds only integers."""
-    kind = kind_of(path)
-    if kind not in (".png", ".jpg"):
+    """As asked; else the result's, unless the format holds only integers."""
+    allowed = _PHOTO_TYPES.get(format_of(path))
+    if allowed is None:
         return np.dtype(asked or result)
-    deep = kind == ".png" and np.dtype(source).kind in "iu" and np.dtype(source).itemsize > 1
-    dtype = np.dtype(asked or (np.uint16 if deep else np.uint8))
-    if dtype not in (np.uint8, *[np.uint16] * (kind == ".png")) or np.dtype(result).kind == "c":
+    source_is_deep = np.dtype(source).kind in "iu" and np.dtype(source).itemsize > 1
+    dtype = np.dtype(asked or (allowed[-1] if source_is_deep else np.uint8))
+    if dtype not in allowed or np.dtype(result).kind == "c":
         raise ValueError(
             f"cannot write {path}: the format does not hold {asked or result}; use .tif or .nc"
         )
@@ -46,54 +56,58 @@ def stored_type(path: Path, result: Any, source: Any, asked: str | None) -> np.d
 
 def converted(array: xr.DataArray, dtype: np.dtype[Any]) -> xr.DataArray:
     """Rounded and saturated if the type is an integer, with 0 for NaN."""
-    if dtype.kind not in "iu":
-        return array.copy(data=array.data.astype(dtype, copy=False))
-    limits, data = np.iinfo(dtype), array.data.astype(float) if dtype.itemsize > 2 else array.data
-    return array.copy(
-        data=np.clip(np.rint(np.nan_to_num(data)), limits.min, limits.max).astype(dtype)
-    )
+    data = array.data
+    if dtype.kind in "iu":
+        if dtype.itemsize > 2:  # float32 could not hold its limits
+            data = data.astype(float)
+        limits = np.iinfo(dtype)
+        data = np.clip(np.rint(np.nan_to_num(data)), limits.min, limits.max)
+    return array.copy(data=data.astype(dtype, copy=False))
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
     with replacing(path) as draft:
-        _WRITERS[kind_of(path)](dataset, draft)
+        _WRITERS[format_of(path)](dataset, draft)
 
 
 def _one_array(dataset: xr.Dataset) -> xr.DataArray:
     """Several variables become channels."""
-    return (
-        dataset.to_dataarray(CHANNEL).transpose(..., CHANNEL)
-        if len(dataset) > 1
-        else next(iter(dataset.values()))
-    )
+    if len(dataset) == 1:
+        return next(iter(dataset.values()))
+    return dataset.to_dataarray(CHANNEL).transpose(..., CHANNEL)
 
 
 def _steps(array: xr.DataArray) -> dict[Any, float]:
     """Signed, for the axes that have numeric coordinates."""
-    axes = {
-        d: array[d].values for d in array.dims if d in array.coords and array[d].dtype.kind in "iuf"
-    }
-    return {
-        d: float(v[1]) - float(v[0]) if len(v) > 1 else 2 * float(v[0]) or 1
-        for d, v in axes.items()
-        if d != CHANNEL
-    }
+    steps = {}
+    for dim in array.dims:
+        if dim == CHANNEL or dim not in array.coords or array[dim].dtype.kind not in "iuf":
+            continue
+        centres = array[dim].values
+        if len(centres) > 1:
+            steps[dim] = float(centres[1]) - float(centres[0])
+        else:  # one pixel that starts at 0
+            steps[dim] = 2 * float(centres[0]) or 1
+    return steps
 
 
 def _write_photo(dataset: xr.Dataset, path: Path) -> None:
     from PIL import Image
 
     array = _one_array(dataset).transpose(..., CHANNEL, missing_dims="ignore")
-    pixels, steps = np.ascontiguousarray(array.values), _steps(array)
-    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
+    pixels = np.ascontiguousarray(array.values)
+    if pixels.shape[2:] == (1,):
+        pixels = pixels[..., 0]
     if pixels.dtype == np.uint16 and pixels.ndim == 3:
-        import imagecodecs
+        import imagecodecs  # Pillow has no 16-bit colour
 
         path.write_bytes(imagecodecs.png_encode(pixels))
         return
-    in_inches = steps.keys() == {"x", "y"} and array["x"].attrs.get("units") == "inch"
-    dpi: dict[str, Any] = {"dpi": (1 / steps["x"], 1 / steps["y"])} if in_inches else {}
-    Image.fromarray(pixels).save(path, quality=95, **dpi)
+    steps = _steps(array)
+    options: dict[str, Any] = {"quality": _JPEG_QUALITY}
+    if steps.keys() == {"x", "y"} and array["x"].attrs.get("units") == "inch":
+        options["dpi"] = (1 / steps["x"], 1 / steps["y"])
+    Image.fromarray(pixels).save(path, **options)
 
 
 def _write_tiff(dataset: xr.Dataset, path: Path) -> None:
@@ -101,23 +115,30 @@ def _write_tiff(dataset: xr.Dataset, path: Path) -> None:
 
     array = _one_array(dataset).transpose(..., CHANNEL, missing_dims="ignore")
     *planes, rows, columns = (dim for dim in array.dims if dim != CHANNEL)
-    steps, channels = {d: abs(s) for d, s in _steps(array).items()}, array.sizes.get(CHANNEL, 1)
-    notes: dict[str, Any] = {"spacing": steps[planes[-1]]} if planes and planes[-1] in steps else {}
-    options: dict[str, Any] = {
-        "photometric": "rgb" if channels == 3 + ("alpha" in array.attrs) else "minisblack"
-    }
+    steps = {dim: abs(step) for dim, step in _steps(array).items()}
+    channels = array.sizes.get(CHANNEL, 1)
+    has_alpha = "alpha" in array.attrs
+    is_rgb = channels == (4 if has_alpha else 3)
+
+    notes: dict[str, Any] = {}
+    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack"}
+    if planes and planes[-1] in steps:
+        notes["spacing"] = steps[planes[-1]]
     if rows in steps and columns in steps:
         notes["unit"] = array[columns].attrs.get("units", "pixel")
+        tag_of_unit = {unit: tag for tag, unit in TIFF_UNITS.items()}
         options["resolution"] = (1 / steps[columns], 1 / steps[rows])
-        options["resolutionunit"] = {"inch": 2, "cm": 3}.get(notes["unit"], 1)
+        options["resolutionunit"] = tag_of_unit.get(notes["unit"], tifffile.RESUNIT.NONE)
     if channels > 1:
-        options |= {"planarconfig": "contig"} | (
-            {"extrasamples": [2]} if "alpha" in array.attrs else {}
-        )
-    # ImageJ reads voxel sizes from its own dialect, which has room for few types.
-    elif array.dtype in (np.uint8, np.uint16, np.int16, np.float32) and len(planes) < 2:
-        array, options["imagej"] = array.squeeze(CHANNEL) if CHANNEL in array.dims else array, True
-        notes["axes"] = "Z" * len(planes) + "YX"
+        options["planarconfig"] = "contig"
+        if has_alpha:
+            options["extrasamples"] = [tifffile.EXTRASAMPLE.UNASSALPHA]
+    elif array.dtype in _IMAGEJ_TYPES and len(planes) < 2:
+        # ImageJ reads voxel sizes from its own dialect only.
+        options["imagej"] = True
+        notes["axes"] = "ZYX" if planes else "YX"
+        if CHANNEL in array.dims:
+            array = array.squeeze(CHANNEL)
     tifffile.imwrite(path, array.values, metadata=notes, **options)
 
 
@@ -126,25 +147,25 @@ def _write_nifti(dataset: xr.Dataset, path: Path) -> None:
 
     array = _one_array(dataset)
     dims = [dim for dim in array.dims if dim != CHANNEL]
-    dims = dims if "nifti_transform" in array.attrs else dims[::-1]  # NIfTI has x first
-    steps, to_coordinates = _steps(array), np.eye(4)
+    if "nifti_transform" not in array.attrs:  # NIfTI has x first, unlike the other formats
+        dims.reverse()
+    steps = _steps(array)
+    to_coordinates = np.eye(4)
     for k, dim in enumerate(dims[:3]):
         if dim in steps:
-            to_coordinates[k, k], to_coordinates[k, 3] = steps[dim], array[dim].values[0]
-    affine = np.reshape(array.attrs.get("nifti_transform", np.eye(4)), (4, 4)) @ to_coordinates
+            to_coordinates[k, k] = steps[dim]
+            to_coordinates[k, 3] = array[dim].values[0]
+    to_space = np.reshape(array.attrs.get("nifti_transform", np.eye(4)), (4, 4))
     pixels = array.transpose(*dims, ...).values
-    pixels = (
-        pixels.reshape(*pixels.shape[: len(dims)], *[1] * (3 - len(dims)), -1)
-        if CHANNEL in array.dims
-        else pixels
-    )
-    volume = nibabel.Nifti1Image(
-        pixels, affine, array.encoding.get("nifti_header"), dtype=pixels.dtype
-    )
+    if CHANNEL in array.dims:  # they go on the fourth axis
+        pixels = np.expand_dims(pixels, tuple(range(len(dims), 3)))
+    header = array.encoding.get("nifti_header")
+    volume = nibabel.Nifti1Image(pixels, to_space @ to_coordinates, header, dtype=pixels.dtype)
     unit = str(array[dims[0]].attrs.get("units"))
     unit = {"um": "micron", "m": "meter"}.get(unit, unit)
     if unit in ("mm", "micron", "meter"):
-        volume.header.set_xyzt_units(unit, volume.header.get_xyzt_units()[1])
+        _, time_unit = volume.header.get_xyzt_units()
+        volume.header.set_xyzt_units(unit, time_unit)
     nibabel.save(volume, path)
 
 
@@ -165,15 +186,11 @@ def _write_zarr(dataset: xr.Dataset, path: Path) -> None:
 
 def _write_npy(dataset: xr.Dataset, path: Path) -> None:
     data = _one_array(dataset).data
-    stored = (
-        np.lib.format.open_memmap(path, "w+", data.dtype, data.shape)
-        if hasattr(data, "dask")
-        else None
-    )
-    if stored is None:
+    if not hasattr(data, "dask"):
         with path.open("wb") as file:
             np.save(file, data)
         return
+    stored = np.lib.format.open_memmap(path, "w+", data.dtype, data.shape)
     ends = np.cumsum(data.chunks[0]).tolist()
     for start, end in zip([0, *ends], ends, strict=False):  # one layer of chunks at a time
         stored[start:end] = data[start:end].compute()

@@ -1,1 +1,61 @@
-"""Spline fits to scattered samples."""
+"""The smoothing-spline fit to scattered samples.
+
+Each part imports only from those listed before it:
+
+- `grid`, `options`, `inputs`, `report`, `tuned`: what a fit is asked, and what it tells.
+- `terms`: the data term and the penalty.
+- `planning`: the solver's levels, and the memory that they take.
+- `solvers`: the normal equations at one smoothing and tension.
+- `selection`: the automatic choice of those two.
+- `driver`: the steps of every fit, whatever form its samples are held in.
+- `result`, `spline`: evaluating and saving.
+- `sources`: the forms, which are samples, sums and the rows of an array.
+- `api`, `plan`, `accumulator`, `resampling`: the public functions.
+
+The fit in chunks is one more source, built from the parts that are listed in ``__all__`` here.
+"""
+
+from . import driver, planning, result, selection, solvers, terms
+from .accumulator import Accumulator
+from .api import estimate_memory, fit, grid_with_spline, reconstruct
+from .driver import UndeterminedSlope
+from .grid import Grid, checked_bounds, extent_of, make_grid
+from .inputs import Values
+from .options import FitOptions, Regularisation, geometric_mean
+from .plan import Plan
+from .report import Report, describe_outcome
+from .resampling import resample
+from .sources import PointSet, fit_rows
+from .spline import Spline, grid_of, load
+
+__all__ = [
+    "Accumulator",
+    "FitOptions",
+    "Grid",
+    "Plan",
+    "PointSet",
+    "Regularisation",
+    "Report",
+    "Spline",
+    "UndeterminedSlope",
+    "Values",
+    "checked_bounds",
+    "describe_outcome",
+    "driver",
+    "estimate_memory",
+    "extent_of",
+    "fit",
+    "fit_rows",
+    "geometric_mean",
+    "grid_of",
+    "grid_with_spline",
+    "load",
+    "make_grid",
+    "planning",
+    "reconstruct",
+    "resample",
+    "result",
+    "selection",
+    "solvers",
+    "terms",
+]

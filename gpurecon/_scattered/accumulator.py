@@ -1,38 +1,47 @@
 """`Accumulator`: samples that arrive in pieces."""
 
+from __future__ import annotations
+
 import math
 import threading
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 
-from .._backend import (
-    CPU,
-    HOST,
-    Array,
-    Device,
-    Home,
-    Progress,
-    Tick,
-    checks,
-    choose_device,
-    gather,
-    move,
-    ticker,
-)
-from ..multigrid._layout import Layout
-from . import memory, tuning
-from .api import delivered
-from .fitter import Fitter, UndeterminedSlope, finished
-from .grid import check_bounds, make_grid
+from .._common import Progress, checks, shape_text, ticker
+from .._common.types import ArrayLike, Basis, Boundaries, DeviceName, Lengths, Shape, Smoothing
+from .._device import CPU, HOST, Array, Device, Origin, choose_device, gather, move
+from .._multigrid import Layout
+from .grid import checked_bounds, make_grid
 from .inputs import Values, checked_points, checked_weights
-from .model import Model
-from .samples import Samples
-from .spline import Spline
-from .storage import Content
-from .sums import Summed, Sums
+from .options import FitOptions, OptionKeywords, Regularisation, SolveKeywords
+from .planning import Job, require_memory
+from .sources import PointSet, RunningSums
+from .spline import Spline, delivered
 
-Piece = tuple[Array, Array, Array]
+
+class _Piece(NamedTuple):
+    """Checked samples that have not been summed yet."""
+
+    points: Array
+    values: Array
+    weights: Array
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self if array is not None)
+
+    def on(self, device: Device) -> _Piece:
+        return _Piece(*(None if array is None else move(array, device) for array in self))
+
+
+class _Holding(NamedTuple):
+    """What the first piece settles."""
+
+    device: Device
+    origin: Origin
+    channel_shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 class Accumulator:
@@ -46,12 +55,25 @@ class Accumulator:
     shape, spacing : optional
         One of the two, as for `gpurecon.fit`.
     bounds : sequence of (low, high)
+        Where the first and last nodes lie on each axis.
     degree, order, boundary, scale, basis
         As for `gpurecon.fit`.
     smoothing, tension, tol, max_iter, memory_limit : optional
         Defaults for `fit`.
     device : str, optional
         Where the sums are kept; by default, where the first piece is.
+
+    Raises
+    ------
+    ValueError
+        For bad arguments.
+    MemoryError
+        If a fit on that grid would not fit in memory, whatever the samples.
+
+    See Also
+    --------
+    fit : All the samples at once.
+    gpurecon.distributed.reconstruct : A grid that is too large for one machine.
 
     Examples
     --------
@@ -66,275 +88,236 @@ class Accumulator:
 
     def __init__(
         self,
-        shape: Any = None,
+        shape: Shape | None = None,
         *,
-        bounds: Any,
-        spacing: Any = None,
+        bounds: ArrayLike,
+        spacing: Lengths | None = None,
         degree: int = 3,
         order: int | None = None,
-        boundary: Any = "free",
-        scale: Any = None,
-        basis: Any = None,
-        smoothing: float | str = "auto",
+        boundary: Boundaries = "free",
+        scale: Lengths | None = None,
+        basis: Basis | None = None,
+        smoothing: Smoothing = "auto",
         tension: float | None = None,
         tol: float = 1e-4,
         max_iter: int | None = None,
         memory_limit: float | None = None,
-        device: str | None = None,
+        device: DeviceName = None,
     ) -> None:
-        pairs = check_bounds(bounds)
-        checks.integer("the number of bounds", len(pairs), 1, 3)
+        pairs = checked_bounds(bounds)
+        ndim = checks.integer("the number of bounds", len(pairs), 1, 3)
         if shape is None and spacing is None:
             raise ValueError("an Accumulator needs shape or spacing")
-        self._options = {"degree": degree, "order": order, "scale": scale, "basis": basis}
-        self._options |= {"smoothing": smoothing, "tension": tension, "tol": tol}
-        self._options |= {"max_iter": max_iter, "memory_limit": memory_limit}
-        self._model = Model.checked(len(pairs), **self._options)
-        self._grid = make_grid(pairs, shape, spacing, boundary, self._model.scale, 0)
-        self._model.require_nodes(self._grid)
-        memory.require(
-            choose_device(device, CPU), memory.Job(self._grid, self._model, 0, smoothing=1.0)
+        self._keywords = OptionKeywords(
+            smoothing=smoothing,
+            tension=tension,
+            degree=degree,
+            order=order,
+            scale=scale,
+            basis=basis,
+            tol=tol,
+            max_iter=max_iter,
+            memory_limit=memory_limit,
         )
-        self._request, self._home, self._lock = device, HOST, threading.RLock()
-        self._device: Device | None = None
-        self._form: tuple[tuple[int, ...], np.dtype] | None = None  # of the values
-        self._offered = self._used = 0
-        self._pieces: list[Piece] = []
-        self._groups: list[
-            tuple[Array, Sums | None]
-        ] = []  # real columns that lack the same samples
+        self._options = FitOptions.checked(ndim, **self._keywords)
+        self._grid = make_grid(pairs, shape, spacing, boundary)
+        self._options.require_suitable(self._grid)
+        least_demanding = self._options.fixed_at(
+            Regularisation(self._options.smoothing_unit(self._grid), 0)
+        )
+        require_memory(choose_device(device, CPU), Job.of(self._grid, least_demanding, samples=0))
+        self._requested_device = device
+        self._holding: _Holding | None = None
+        self._start_empty()
 
-    def add(self, points: Array, values: Array, weights: Array = None) -> None:
-        """Add samples, as `gpurecon.fit` takes them. A piece that is refused changes nothing."""
+    def _start_empty(self) -> None:
+        self._lock = threading.RLock()
+        self._offered = 0
+        self._pieces: list[_Piece] = []
+        self._piece_bytes = 0
+        self._sums: RunningSums | None = None
+
+    def add(self, points: ArrayLike, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        """Add samples. A piece that is refused changes nothing.
+
+        Parameters
+        ----------
+        points, values, weights : array
+            As `gpurecon.fit` takes them. They are copied.
+
+        Raises
+        ------
+        ValueError
+            For bad samples, or values with other channels than the earlier ones.
+        """
         with self._lock:
-            request = self._device.name if self._device else self._request
-            device, home, arrays = gather(request, values=values, points=points, weights=weights)
-            if arrays[1].size == 0 and arrays[0].size == 0:
+            request = self._holding.device.name if self._holding else self._requested_device
+            device, origin, arrays = gather(request, values=values, points=points, weights=weights)
+            given_values, given_points, given_weights = arrays
+            if given_points.size == 0 and given_values.size == 0:
                 return
             with device:
-                table = checked_points(device, arrays[1], self._grid.ndim)
-                factors = checked_weights(device, arrays[2], len(table))
-                checked = Values.checked(device, arrays[0], len(table))
-                self._settle((checked.channel_shape, checked.dtype), device, home)
-                piece = (table, checked.shaped(checked.table), factors)
+                table = checked_points(device, given_points, self._grid.ndim)
+                factors = checked_weights(device, given_weights, len(table))
+                checked = Values.checked(device, given_values, len(table))
+                self._settle(_Holding(device, origin, checked.channel_shape, checked.dtype))
+                self._grid = self._grid.allowing_for(given_points.dtype)
                 self._offered += len(table)
-                self._keep([tuple(a if a is None else a.copy() for a in piece)])
+                piece = _Piece(
+                    table.copy(),
+                    checked.shaped(checked.table).copy(),
+                    None if factors is None else factors.copy(),
+                )
+                self._keep([piece], device)
 
-    def _settle(self, form: tuple[tuple[int, ...], np.dtype], device: Device, home: Home) -> None:
-        if self._form is None:
-            self._form, self._device, self._home = form, device, home
-        if form[0] != self._form[0] or form[1].kind != self._form[1].kind:
+    def _settle(self, new: _Holding) -> _Holding:
+        """Take the first piece's device and channels, and hold the later ones to those channels."""
+        old = self._holding or new
+        if new.channel_shape != old.channel_shape or new.dtype.kind != old.dtype.kind:
             raise ValueError(
-                f"values must have channels {self._form[0]} of {self._form[1]} like the earlier ones, "
-                f"not {form[0]} of {form[1]}"
+                f"values must have channels {old.channel_shape} of {old.dtype} like the earlier ones, "
+                f"not {new.channel_shape} of {new.dtype}"
             )
-        self._form = (form[0], np.promote_types(form[1], self._form[1]))
+        self._holding = old._replace(dtype=np.promote_types(old.dtype, new.dtype))
+        return self._holding
 
-    def _keep(self, pieces: list[Piece]) -> None:
+    def _keep(self, pieces: list[_Piece], device: Device) -> None:
         self._pieces += pieces
+        self._piece_bytes += sum(piece.nbytes for piece in pieces)
+        if self._piece_bytes > self._matrix_bytes():
+            self._sum_pieces(device)
+
+    def _matrix_bytes(self) -> int:
+        """Of the data term, once it is summed."""
         if self._grid.ndim == 1:
-            limit = (
-                4 * self._grid.cells[0] * len(self._model.pieces) * (len(self._model.pieces) + 1)
-            )
+            taps = self._options.taps
+            entries = self._grid.cells[0] * taps * (taps + 1) // 2
         else:
-            limit = 8 * math.prod(Layout.of(self._grid.axes(self._model.degree)).stencil_shape)
-        if sum(a.nbytes for piece in self._pieces for a in piece if a is not None) > limit:
-            self._fold()
+            entries = math.prod(Layout.of(self._grid.axes(self._options.degree)).stencil_shape)
+        return 8 * entries
 
-    def _joined(self) -> tuple[Array, Values, Array]:
-        assert self._device and self._form
-        xp, (points, values, weights) = self._device.xp, zip(*self._pieces, strict=True)
-        factors = None
-        if any(w is not None for w in weights):
-            factors = xp.concatenate(
-                [xp.ones(len(p)) if w is None else w for p, w in zip(points, weights, strict=True)]
-            )
-        table = xp.concatenate(points) if len(points) > 1 else points[0]
-        return (
-            table,
-            Values.checked(
-                self._device, xp.concatenate(values).astype(self._form[1], copy=False), len(table)
-            ),
-            factors,
+    def _joined_pieces(self, device: Device) -> tuple[Array, Values, Array]:
+        """Their points, values and weights."""
+        xp, pieces = device.xp, self._pieces
+        points = (
+            pieces[0].points if len(pieces) == 1 else xp.concatenate([p.points for p in pieces])
         )
+        values = xp.concatenate([piece.values for piece in pieces])
+        weights = None
+        if any(piece.weights is not None for piece in pieces):
+            weights = xp.concatenate(
+                [xp.ones(len(p.points)) if p.weights is None else p.weights for p in pieces]
+            )
+        return points, Values.checked(device, values, len(points)), weights
 
-    def _fold(self) -> None:
-        """Turn the samples at hand into sums."""
-        assert self._device
-        device, (points, values, weights) = self._device, self._joined()
-        used, groups = device.xp.zeros(len(points), bool), []
-        for columns, missing in values.groups:
-            samples, sums = Samples(device, self._grid, points, weights, missing), None
-            if samples.count:
-                used[samples.order] = True
-                rows = samples.sort(values.table, device.asarray(columns))
-                sums = Sums.of(
-                    samples, rows, self._model, seed=int(1e9 * float(samples.positions[0].mean()))
-                )
-            groups.append((columns, sums))
-        self._merge(groups, int(used.sum()))
+    def _sum_pieces(self, device: Device) -> None:
+        sums = RunningSums.of(device, self._grid, self._options, *self._joined_pieces(device))
+        self._absorb(sums, device)
         self._pieces = []
+        self._piece_bytes = 0
 
-    def _merge(self, groups: list[tuple[Array, Sums | None]], used: int) -> None:
-        """Takes the groups over."""
-        device, merged = self._device, []
-        assert device
-        for own, mine in self._groups:
-            for other, theirs in groups:
-                columns, *places = np.intersect1d(own, other, return_indices=True)
-                if len(columns):
-                    parts = [
-                        sums
-                        if np.array_equal(where, np.arange(len(sums.level)))
-                        else sums.only(where, device)
-                        for sums, where in zip((mine, theirs), places, strict=True)
-                        if sums
-                    ]
-                    if len(parts) == 2:
-                        parts[0].add(parts[1])
-                    merged.append((columns, parts[0] if parts else None))
-        self._groups, self._used = merged or groups, self._used + used
+    def _absorb(self, sums: RunningSums, device: Device) -> None:
+        self._sums = sums if self._sums is None else self._sums.absorb(sums, device)
 
-    def __iadd__(self, other: Self) -> Self:
-        if not isinstance(other, Accumulator):
-            return NotImplemented
-        models = self._model, other._model
-        if (
-            self._grid != other._grid
-            or len({(m.order, m.scale, m.pieces.tobytes()) for m in models}) > 1
-        ):
-            raise ValueError(
-                "accumulators add only if their grids, degrees, orders and scales agree"
-            )
-        with other._lock:
-            pieces, offered, used, form, origin = (
-                list(other._pieces),
-                other._offered,
-                other._used,
-                other._form,
-                other._device,
-            )
-            if form is None or origin is None:
-                return self
-            with origin:
-                groups = [(c, s and s.only(np.arange(len(c)), origin)) for c, s in other._groups]
-        with self._lock:
-            self._settle(form, origin, other._home)
-            assert self._device
-            with self._device as device:
-                if groups:
-                    self._merge([(c, s and s.on(device)) for c, s in groups], used)
-                self._offered += offered
-                self._keep(
-                    [tuple(a if a is None else move(a, device) for a in piece) for piece in pieces]
-                )
-        return self
-
-    def __add__(self, other: Self) -> Self:
-        return self._emptied().__iadd__(self).__iadd__(other)
-
-    def __radd__(self, other: object) -> Self:
-        return self._emptied().__iadd__(self) if other == 0 else NotImplemented  # for `sum`
-
-    def _emptied(self) -> Self:
-        empty = object.__new__(type(self))
-        vars(empty).update(
-            vars(self), _lock=threading.RLock(), _pieces=[], _groups=[], _offered=0, _used=0
-        )
-        return empty
-
-    def __getstate__(self) -> dict[str, Any]:
-        """On the host, where an unpickled accumulator stays."""
-        with self._lock:
-            state = {
-                name: value
-                for name, value in vars(self).items()
-                if name not in ("_lock", "_home", "_device")
-            }
-            state["_pieces"] = [
-                tuple(a if a is None else move(a, CPU) for a in piece) for piece in self._pieces
-            ]
-            return state | {"_groups": [(c, s and s.on(CPU)) for c, s in self._groups]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            state, _lock=threading.RLock(), _home=HOST, _device=CPU if state["_form"] else None
-        )
-
-    def fit(self, *, progress: Progress = False, **options: Any) -> Spline:
+    def fit(self, *, progress: Progress = False, **options: Unpack[SolveKeywords]) -> Spline:
         """The fit to every sample so far; more may be added afterwards.
 
         Parameters
         ----------
-        smoothing, tension, tol, max_iter, memory_limit, progress : optional
-            As for `gpurecon.fit`. Once the samples have been turned into sums none can be held out,
-            so "auto" then picks smoothing and tension by generalised cross-validation.
-        """
-        if unknown := options.keys() - {"smoothing", "tension", "tol", "max_iter", "memory_limit"}:
-            raise TypeError(f"Accumulator.fit takes no argument {', '.join(sorted(unknown))}")
-        model = Model.checked(self._grid.ndim, **self._options | options)
-        with self._lock:
-            if self._device is None:
-                raise ValueError("no samples have been added: there is nothing to fit")
-            with self._device, ticker(progress, "fit") as tick:
-                if not self._groups:
-                    points, values, weights = self._joined()
-                    return delivered(
-                        Fitter(self._device, self._grid, model, points, weights).fit(values, tick),
-                        self._home,
-                    )
-                if self._pieces:
-                    self._fold()
-                return delivered(self._fit_sums(model, tick), self._home)
+        progress : bool or callable
+            As for `gpurecon.fit`.
+        **options
+            ``smoothing``, ``tension``, ``tol``, ``max_iter`` and ``memory_limit``, as for
+            `gpurecon.fit`. Once the samples have been turned into sums none can be held out, so
+            "auto" then picks smoothing and tension by generalised cross-validation.
 
-    def _fit_sums(self, model: Model, tick: Tick) -> Content:
-        assert self._device and self._form
-        device, grid, (channels, dtype) = self._device, self._grid, self._form
-        if any(sums is None for _, sums in self._groups):
-            raise ValueError(
-                f"no usable samples: all are NaN, of weight 0 or outside the bounds {grid.bounds}"
-            )
-        shape = [n + len(model.pieces) - 1 for n in grid.cells]
-        coefficients = device.xp.empty((*shape, *channels), dtype)
-        table = coefficients.reshape(*shape, -1).view(np.finfo(dtype).dtype)
-        choice, outcomes = None, []
-        if not isinstance(model.smoothing, str):
-            choice = tuning.Choice(model.smoothing, model.tension or 0.0, None)
-        for columns, sums in sorted(
-            self._groups, key=lambda group: -(group[1].count if group[1] else 0)
+        Returns
+        -------
+        Spline
+
+        Raises
+        ------
+        ValueError, MemoryError
+            As `gpurecon.fit` does, and if no samples have been added.
+        """
+        if unknown := options.keys() - SolveKeywords.__optional_keys__:
+            raise TypeError(f"Accumulator.fit takes no argument {', '.join(sorted(unknown))}")
+        keywords: OptionKeywords = {**self._keywords, **options}
+        checked = FitOptions.checked(self._grid.ndim, **keywords)
+        with self._lock:
+            if self._holding is None:
+                raise ValueError("no samples have been added: there is nothing to fit")
+            device, origin, channel_shape, dtype = self._holding
+            with device, ticker(progress, "fit") as tick:
+                if self._sums is None:
+                    points, values, weights = self._joined_pieces(device)
+                    data = PointSet(device, self._grid, checked, points, weights).fit(values, tick)
+                else:
+                    if self._pieces:
+                        self._sum_pieces(device)
+                    data = self._sums.fit(
+                        device, self._grid, checked, channel_shape, dtype, self._offered, tick
+                    )
+                return delivered(data, origin)
+
+    def __iadd__(self, other: Self) -> Self:
+        if not isinstance(other, Accumulator):
+            return NotImplemented
+        mine, theirs = self._options, other._options
+        same_penalty = mine.order == theirs.order and mine.scale == theirs.scale
+        if (
+            self._grid != other._grid
+            or not same_penalty
+            or not np.array_equal(mine.pieces, theirs.pieces)
         ):
-            assert sums
-            checks.require_memory(device, 3 * sums.matrix.nbytes, "the fit", "use fewer nodes")
-            summed = Summed(device, grid, model, sums)
-            enough = sums.spread.fixes_a_plane and (
-                grid.boundary != ("free",) or sums.distinct >= model.order
+            raise ValueError(
+                "accumulators add only if their grids, degrees, orders and scales agree"
             )
-            if model.order > 1 and model.tension == 0 and not enough:
-                raise UndeterminedSlope(
-                    "the samples leave a slope undetermined: add samples, or use tension > 0 or order=1"
-                )
-            unit = summed.unit * model.smoothing_unit(grid)
-            if choice is None:
-                found = summed.choose(tick)
-                choice = found._replace(smoothing=found.smoothing * unit)
-            system = summed.equations().system(choice.smoothing / unit, choice.tension)
-            solution = system.solve(np.arange(len(columns)), model.tol, model.max_iter, tick=tick)
-            system.export(solution, table, device.asarray(columns))
-            outcomes.append(solution.outcome)
-        assert choice
-        return finished(
-            device,
-            grid,
-            model,
-            coefficients,
-            choice,
-            outcomes,
-            system.describe(),
-            self._used,
-            self._offered,
-        )
+        # One lock at a time, or a += b beside b += a would deadlock.
+        with other._lock:
+            holding = other._holding
+            if holding is None:
+                return self
+            pieces = list(other._pieces)
+            offered = other._offered
+            with holding.device:
+                sums = other._sums and other._sums.copy(holding.device)
+        with self._lock, self._settle(holding).device as device:
+            self._grid = max(self._grid, other._grid, key=lambda grid: grid.rounding)
+            if sums:
+                self._absorb(sums.on(device), device)
+            self._offered += offered
+            self._keep([piece.on(device) for piece in pieces], device)
+        return self
+
+    def __add__(self, other: Self) -> Self:
+        return self._copy().__iadd__(other)
+
+    def __radd__(self, other: object) -> Self:
+        return self._copy() if other == 0 else NotImplemented  # `sum` starts from 0
+
+    def _copy(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._start_empty()
+        return twin.__iadd__(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """On the host, where an unpickled accumulator stays."""
+        with self._lock:
+            state = dict(vars(self))
+            del state["_lock"]
+            state["_holding"] = self._holding and (self._holding.channel_shape, self._holding.dtype)
+            state["_pieces"] = [piece.on(CPU) for piece in self._pieces]
+            state["_sums"] = self._sums and self._sums.on(CPU)
+            return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lock = threading.RLock()
+        self._holding = state["_holding"] and _Holding(CPU, HOST, *state["_holding"])
 
     def __repr__(self) -> str:
-        form = "as sums" if self._groups else "as they came"
-        shape = " x ".join(map(str, self._grid.shape))
-        return f"<Accumulator on {shape} nodes: {self._offered:,} samples, held {form}>"
+        form = "as sums" if self._sums else "as they came"
+        nodes = shape_text(self._grid.shape)
+        return f"<Accumulator on {nodes} nodes: {self._offered:,} samples, held {form}>"

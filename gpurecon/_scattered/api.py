@@ -1,65 +1,62 @@
-"""`fit`, `reconstruct` and `Plan`."""
+"""`fit`, `reconstruct` and `estimate_memory`."""
 
-import dataclasses
-import inspect
+from __future__ import annotations
+
 import numbers
-import threading
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._backend import (
-    CPU,
-    Array,
-    Device,
-    Home,
-    Progress,
-    adopt,
-    checks,
-    choose_device,
-    gather,
-    labels,
-    move,
-    result_dtype,
-    ticker,
+from .._common import Progress, as_real, checks, labels, ticker
+from .._common.types import (
+    ArrayLike,
+    Basis,
+    Boundaries,
+    DeviceName,
+    Lengths,
+    Loss,
+    Shape,
+    Smoothing,
 )
-from . import memory
-from .distance import far_nodes
-from .fitter import Fitter, job_of
-from .grid import check_bounds, extent_of, make_grid
+from .._device import CPU, Array, Device, Origin, choose_device, gather, result_dtype
+from .grid import Grid, checked_bounds, extent_of, make_grid
 from .inputs import Values, checked_points, checked_weights
-from .model import Model
-from .spline import Spline
-from .storage import Content
+from .options import FitKeywords, FitOptions
+from .planning import Job, plan_memory
+from .result import SplineData, far_nodes
+from .sources import PointSet
+from .spline import Spline, delivered, grid_of
 
 
 def fit(
-    points: Array,
-    values: Array,
-    shape: Any = None,
+    points: ArrayLike,
+    values: ArrayLike,
+    shape: Shape | None = None,
     *,
-    spacing: Any = None,
-    bounds: Any = None,
-    weights: Array = None,
-    smoothing: float | str = "auto",
+    spacing: Lengths | None = None,
+    bounds: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    smoothing: Smoothing = "auto",
     tension: float | None = None,
     degree: int = 3,
     order: int | None = None,
-    boundary: Any = "free",
-    scale: Any = None,
-    loss: str = "squared",
+    boundary: Boundaries = "free",
+    scale: Lengths | None = None,
+    loss: Loss = "squared",
     tol: float = 1e-4,
     max_iter: int | None = None,
-    basis: Any = None,
+    basis: Basis | None = None,
     memory_limit: float | None = None,
-    device: str | None = None,
+    device: DeviceName = None,
     progress: Progress = False,
 ) -> Spline:
     """Fit a smoothing spline on a regular grid to scattered samples in 1 to 3 dimensions.
 
     The result minimises ``Σ wᵢ (S(xᵢ) − fᵢ)² + smoothing · ∫ ‖DᵖS‖²`` among tensor B-splines with
-    knots on the nodes. The integral is over the bounds, in the units of the coordinates, so the
-    smoothing does not depend on the grid.
+    knots on the nodes. The integral is over the bounds, in the units of the coordinates. So with no
+    tension, a given smoothing means the same on every grid.
 
     Parameters
     ----------
@@ -78,18 +75,21 @@ def fit(
     weights : array, shape (samples,), optional
         Not negative; ideally the inverse variances.
     smoothing : float, "auto" or "gcv"
-        0 is the limit from above. "gcv" is generalised cross-validation, which assumes independent
-        errors. "auto" copes with errors that are correlated along tracks, and also picks the
-        tension if that is None.
+        The weight of the penalty. At 0 the fit is the smoothest of those that pass as near the
+        samples as the grid allows. "gcv" chooses it by generalised cross-validation, which assumes
+        independent errors. "auto" copes with errors that are correlated along tracks, and also
+        picks the tension if that is None.
     tension : float in [0, 1], optional
         For order 2, makes the penalty ``(1 − t) ∫‖D²S‖² + t h⁻² ∫‖D¹(S − plane)‖²``, with h the
         geometric mean step and the least-squares plane of the data. It stops overshoot in gaps.
+        Because of h, the same tension pulls harder on a finer grid.
     degree : int
-        1 to 3, or to 5 in 1-D.
+        Of the polynomial pieces: 1 to 3, or to 5 in 1-D.
     order : int, optional
         The p of the penalty, by default ``min(degree, 2)``. 1 or 2; in 1-D, up to the degree.
     boundary : {"free", "mirror", "periodic"} or one for each axis
-        On a periodic axis the bounds are one period apart and the last node repeats the first.
+        "symmetric" is another name for "mirror". On a periodic axis the bounds are one period apart
+        and the last node repeats the first.
     scale : float or sequence of float, optional
         The length on each axis that counts as 1 in the penalty.
     loss : {"squared", "huber"}
@@ -104,7 +104,7 @@ def fit(
         integrated piece by piece.
     memory_limit : float, optional
         The most bytes to use besides the inputs; by default, what is free on the device. With less,
-        more of the solver's levels do without a stored stencil.
+        more of the solver's levels do without a stored stencil, which changes the result within ``tol``.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
         Where to compute. The result stays where the input is.
     progress : bool or callable
@@ -113,6 +113,7 @@ def fit(
     Returns
     -------
     Spline
+        Call it for values at points, or use its ``grid`` method.
 
     Raises
     ------
@@ -121,6 +122,17 @@ def fit(
         in one plane) and so leave a slope undetermined.
     MemoryError
         Before the work starts, if it would not fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver stops before it reaches ``tol``.
+
+    See Also
+    --------
+    reconstruct : The node values alone.
+    Plan : Many sets of values at the same points.
+    Accumulator : Samples that arrive in pieces.
 
     References
     ----------
@@ -137,31 +149,67 @@ def fit(
     >>> bool(abs(spline([[np.pi / 2, np.pi]])[0] + 1) < 0.05)
     True
     """
-    content, home, _, _ = _fit(dict(locals()))
-    return delivered(content, home)
+    keywords = FitKeywords(
+        spacing=spacing,
+        bounds=bounds,
+        weights=weights,
+        smoothing=smoothing,
+        tension=tension,
+        degree=degree,
+        order=order,
+        boundary=boundary,
+        scale=scale,
+        loss=loss,
+        tol=tol,
+        max_iter=max_iter,
+        basis=basis,
+        memory_limit=memory_limit,
+        device=device,
+        progress=progress,
+    )
+    fitted = _fit(points, values, shape, keywords)
+    return delivered(fitted.data, fitted.origin)
 
 
 def reconstruct(
-    points: Array,
-    values: Array,
-    shape: Any = None,
+    points: ArrayLike,
+    values: ArrayLike,
+    shape: Shape | None = None,
     *,
     max_distance: float | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Array:
     """Grid scattered samples: ``fit(points, values, shape, **options).grid()``.
 
     Parameters
     ----------
-    points, values, shape, **options
-        As for `fit`.
+    points : array, shape (samples, axes) or (samples,)
+        Column k is the position on axis k of the result.
+    values : array, shape (samples, ...)
+        Trailing axes are channels. A NaN or masked value is a missing sample.
+    shape : int or sequence of int, optional
+        The nodes on each axis.
     max_distance : float, optional
         Nodes farther than this from every sample that was used, in the units of the coordinates,
         are NaN.
+    **options
+        Any keywords of `fit`: ``spacing``, ``bounds``, ``weights``, ``smoothing``, ``tension``,
+        ``degree``, ``order``, ``boundary``, ``scale``, ``loss``, ``tol``, ``max_iter``, ``basis``,
+        ``memory_limit``, ``device`` and ``progress``.
 
     Returns
     -------
     array, shape (*shape, *channels)
+        The values at the nodes.
+
+    Raises
+    ------
+    ValueError, MemoryError
+        As `fit` does.
+
+    See Also
+    --------
+    fit : The spline itself, for values and derivatives anywhere.
 
     Examples
     --------
@@ -175,76 +223,37 @@ def reconstruct(
     nodes, spline = grid_with_spline(points, values, shape, max_distance, options)
     if not (labels.is_labelled(values) or labels.is_labelled(points)):
         return nodes
-    return labels.gridded(points, values, nodes, [move(axis, CPU) for axis in spline.coords])
+    return labels.gridded(points, values, nodes, grid_of(spline).node_positions())
 
 
 def grid_with_spline(
-    points: Array, values: Array, shape: Any, max_distance: float | None, options: dict[str, Any]
+    points: ArrayLike,
+    values: ArrayLike,
+    shape: Shape | None,
+    max_distance: float | None,
+    keywords: Mapping[str, Any],
 ) -> tuple[Array, Spline]:
     """`reconstruct`, and the spline behind it on the device that computed it."""
     radius = None if max_distance is None else checks.positive("max_distance", max_distance)
-    content, home, fitter, checked = _fit(with_defaults(points, values, shape, **options))
-    spline = Spline(content, Home(fitter.device))
-    if radius is None:
-        fitter.forget_samples()
-    with fitter.device:
+    data, origin, held, checked = _fit(points, values, shape, keywords)
+    spline = Spline(data, Origin(held.device))
+    with held.device:
         nodes = spline.grid()
         if radius is not None:
-            far = far_nodes(
-                fitter.device, fitter.grid, fitter.points, fitter.weights, checked, radius
-            )
-            nodes.reshape(len(far), -1).view(checked.table.dtype)[far] = np.nan
-    return home.deliver(nodes), spline
-
-
-def with_defaults(*arguments: Any, **options: Any) -> dict[str, Any]:
-    """Every argument of a call to `fit`, by name."""
-    call = _SIGNATURE.bind(*arguments, **options)
-    call.apply_defaults()
-    return call.arguments
-
-
-_SIGNATURE = inspect.signature(fit)
-
-
-def _fit(options: dict[str, Any]) -> tuple[Content, Home, Fitter, Values]:
-    arrays = {name: options.pop(name) for name in ("values", "points", "weights")}
-    device, home, (values, points, weights) = gather(options.pop("device"), **arrays)
-    with device, ticker(options.pop("progress"), "fit") as tick:
-        fitter = _fitter(device, points, weights, **options)
-        checked = Values.checked(device, values, len(points))
-        return fitter.fit(checked, tick), home, fitter, checked
-
-
-def _fitter(
-    device: Device,
-    points: Array,
-    weights: Array,
-    *,
-    shape: Any,
-    spacing: Any,
-    bounds: Any,
-    boundary: Any,
-    **options: Any,
-) -> Fitter:
-    if points is None or points.size == 0:
-        raise ValueError("points is empty: there is nothing to fit")
-    points = checked_points(device, points)
-    count, ndim = points.shape
-    model = Model.checked(ndim, **options)
-    pairs = extent_of(points) if bounds is None else check_bounds(bounds, ndim)
-    grid = make_grid(pairs, shape, spacing, boundary, model.scale, count)
-    return Fitter(device, grid, model, points, checked_weights(device, weights, count))
-
-
-def delivered(content: Content, home: Home) -> Spline:
-    return Spline(content._replace(coefficients=move(content.coefficients, home.device)), home)
+            far = far_nodes(held.device, held.grid, held.points, held.weights, checked, radius)
+            as_real(nodes.reshape(len(far), -1))[far] = np.nan
+    return origin.deliver(nodes), spline
 
 
 def estimate_memory(
-    samples: int | Array, shape: Any, *, channels: int = 1, dtype: Any = np.float64, **options: Any
+    samples: int | ArrayLike,
+    shape: Shape,
+    *,
+    channels: int = 1,
+    dtype: DTypeLike = np.float64,
+    **options: Unpack[FitKeywords],
 ) -> int:
-    """The peak memory of a fit in bytes, besides its inputs, before running it.
+    """The peak memory of a fit, besides its inputs, before running it.
 
     Samples are taken to be spread evenly. Tracks or clusters can add patches to the smoother, as
     far as the memory allows.
@@ -254,12 +263,28 @@ def estimate_memory(
     samples : int or array
         Their number, or the points themselves.
     shape : sequence of int
+        The nodes on each axis.
     channels : int
+        How many values each sample has.
     dtype : dtype
         Of the values.
     **options
-        As for `fit`. With no bounds and no points, nodes are one unit apart. The answer depends on
-        ``memory_limit`` and on the device's free memory, as the fit does.
+        Any keywords of `fit`. With no bounds and no points, nodes are one unit apart. The answer
+        depends on ``memory_limit`` and on the device's free memory, as the fit does.
+
+    Returns
+    -------
+    int
+        In bytes. The real peak is usually within a quarter of it.
+
+    Raises
+    ------
+    ValueError
+        For bad arguments.
+
+    See Also
+    --------
+    fit
 
     Examples
     --------
@@ -268,109 +293,92 @@ def estimate_memory(
     >>> bool(need < 150 * 257**3)
     True
     """
-    options = with_defaults(None, None, shape, **options)
-    if isinstance(samples, numbers.Number):
-        count, holder = checks.integer("samples", samples, 0), CPU
-        extent = (
-            [(0, checks.integer("shape", n, 2) - 1) for n in np.atleast_1d(shape).tolist()]
-            if options["bounds"] is None
-            else None
-        )
+    call, rest = split_keywords(options)
+    bounds = rest.pop("bounds", None)
+    holder: Device = CPU
+    if isinstance(samples, numbers.Number) or checks.is_integer(samples):
+        count = checks.integer("samples", samples, 0)
+        if bounds is None:
+            bounds = [(0, checks.integer("shape", n, 2) - 1) for n in np.atleast_1d(shape).tolist()]
     else:
-        holder, _, (points,) = gather(None, points=samples)  # type: ignore[assignment]
+        holder, _, (points,) = gather(None, points=samples)
         with holder:
-            count, extent = len(points), extent_of(checked_points(holder, points))
-    pairs = check_bounds(extent if options["bounds"] is None else options["bounds"])
-    names = inspect.signature(Model.checked).parameters.keys() - {"ndim"}
-    model = Model.checked(
-        checks.integer("the number of axes", len(pairs), 1, 3),
-        **{name: options[name] for name in names},
-    )
-    grid = make_grid(pairs, shape, options["spacing"], options["boundary"], model.scale, count)
-    kind = result_dtype(np.dtype(dtype))
-    parts = 1 + (kind.kind == "c")
-    with choose_device(options["device"], holder) as device:
-        budget = memory.plan(
-            device,
-            job_of(
-                grid,
-                model,
-                count,
-                parts * checks.integer("channels", channels, 1),
-                kind.itemsize // parts,
-            ),
-        )
-    return budget.needed + budget.patches
+            table = checked_points(holder, points)
+            count = len(table)
+            bounds = extent_of(table) if bounds is None else bounds
+    pairs = checked_bounds(bounds)
+    checks.integer("the number of axes", len(pairs), 1, 3)
+    grid, checked = _grid_and_options(pairs, count, shape, **rest)
+
+    value_type = result_dtype(np.dtype(dtype))
+    parts = 2 if value_type.kind == "c" else 1
+    real_channels = parts * checks.integer("channels", channels, 1)
+    job = Job.of(grid, checked, count, real_channels, value_type.itemsize // parts)
+    with choose_device(call.device, holder) as device:
+        plan = plan_memory(device, job)
+    return plan.needed + plan.patches
 
 
-class Plan:
-    """The set-up for fitting many sets of values at the same points.
+class CallKeywords(NamedTuple):
+    """The keywords of `fit` that are neither about the grid nor part of `FitOptions`."""
 
-    With a numeric ``smoothing``, sorting, assembly and the whole hierarchy are done once, here.
-    "auto", "gcv", Huber's loss and NaN values depend on the values, so their share of the set-up is
-    repeated by each `fit`.
+    weights: ArrayLike | None = None
+    device: DeviceName = None
+    progress: Progress = False
 
-    Parameters
-    ----------
-    points, shape, **options
-        As for `gpurecon.fit`.
 
-    Examples
-    --------
-    >>> import numpy as np, gpurecon
-    >>> points = np.random.default_rng(0).random((500, 2))
-    >>> plan = gpurecon.Plan(points, (17, 17), smoothing=1e-4)
-    >>> [plan.fit(np.sin(k * points[:, 0])).shape for k in (1, 2)]
-    [(17, 17), (17, 17)]
-    >>> [spline.shape for spline in plan.pyramid(points[:, 1] ** 2, 3)]
-    [(17, 17), (9, 9), (5, 5)]
-    """
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[CallKeywords, dict[str, Any]]:
+    """Those of the call, and the rest."""
+    rest = dict(keywords)
+    call = CallKeywords(**{name: rest.pop(name) for name in CallKeywords._fields if name in rest})
+    return call, rest
 
-    def __init__(self, points: Array, shape: Any = None, **options: Any) -> None:
-        options = with_defaults(points, None, shape, **options)
-        arrays = {name: options.pop(name) for name in ("values", "points", "weights")}
-        device, self._home, (_, points, weights) = gather(options.pop("device"), **arrays)
-        self._progress, self._lock = options.pop("progress"), threading.Lock()
-        with device:
-            # Copies, so that the caller may reuse the arrays.
-            points, weights = (a if a is None else a.copy() for a in (points, weights))
-            self._fitter = _fitter(device, points, weights, **options)
-            self._fitter.prepare()
 
-    def fit(self, values: Array, *, progress: Progress = None) -> Spline:
-        """Fit new values, a row for each of the plan's points, as `gpurecon.fit` would."""
-        return self.pyramid(values, 1, progress=progress)[0]
+def point_set(
+    device: Device,
+    points: Array,
+    weights: Array,
+    shape: Any,
+    *,
+    bounds: Any = None,
+    **keywords: Any,
+) -> PointSet:
+    """Check everything about a fit but its values."""
+    if points is None or points.size == 0:
+        raise ValueError("points is empty: there is nothing to fit")
+    table = checked_points(device, points)
+    count, ndim = table.shape
+    pairs = extent_of(table) if bounds is None else checked_bounds(bounds, ndim)
+    grid, options = _grid_and_options(pairs, count, shape, **keywords)
+    factors = checked_weights(device, weights, count)
+    return PointSet(device, grid.allowing_for(points.dtype), options, table, factors)
 
-    def pyramid(self, values: Array, levels: int, *, progress: Progress = None) -> list[Spline]:
-        """Exact fits at the plan's step, twice it, four times it, and so on.
 
-        All have the same smoothing and tension. Where the cells of a free axis do not halve, its
-        upper bound moves up to a whole step, as with ``spacing``.
+def _grid_and_options(
+    bounds: Array,
+    samples: int,
+    shape: Any,
+    *,
+    spacing: Any = None,
+    boundary: Any = "free",
+    **keywords: Any,
+) -> tuple[Grid, FitOptions]:
+    options = FitOptions.checked(len(bounds), **keywords)
+    return make_grid(bounds, shape, spacing, boundary, options.scale, samples), options
 
-        Parameters
-        ----------
-        values : array, shape (samples, ...)
-        levels : int
-            How many splines to return, the finest included.
-        progress : bool or callable, optional
-        """
-        fitter, device = self._fitter, self._fitter.device
-        levels = checks.integer("levels", levels, 1, max(fitter.grid.cells).bit_length() + 1)
-        grids = [fitter.grid.coarsened(2**k) for k in range(1, levels)]
-        values, home = adopt("values", values)
-        if home.device != self._home.device:
-            raise ValueError(
-                f"arrays are on different devices: values is on {home.device.name}, "
-                f"the plan's points were on {self._home.device.name}"
-            )
-        progress = self._progress if progress is None else progress
-        with self._lock, device, ticker(progress, "fit") as tick:
-            checked = Values.checked(device, move(values, device), len(fitter.points))
-            fits = [fitter.fit(checked, tick)]
-            model = dataclasses.replace(
-                fitter.model, smoothing=fits[0].smoothing, tension=fits[0].tension
-            )
-            for grid in grids:
-                coarse = Fitter(device, grid, model, fitter.points, fitter.weights)
-                fits.append(coarse.fit(checked, tick))
-        return [delivered(content, home) for content in fits]
+
+class _Fitted(NamedTuple):
+    data: SplineData
+    origin: Origin
+    points: PointSet
+    values: Values
+
+
+def _fit(points: Any, values: Any, shape: Any, keywords: Mapping[str, Any]) -> _Fitted:
+    call, rest = split_keywords(keywords)
+    device, origin, arrays = gather(call.device, values=values, points=points, weights=call.weights)
+    given_values, given_points, given_weights = arrays
+    with device, ticker(call.progress, "fit") as tick:
+        held = point_set(device, given_points, given_weights, shape, **rest)
+        checked = Values.checked(device, given_values, len(held.points))
+        return _Fitted(held.fit(checked, tick), origin, held, checked)

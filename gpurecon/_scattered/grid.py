@@ -1,20 +1,28 @@
 """The grid of a fit: its bounds, cells and boundary rules."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, checks, host_parameter
-from .._splines.axis import Axis
+from .._common import ceil_div, checks, on_three_axes
+from .._device import Array, host_parameter
+from .._splines import Axis
 
-BOUNDARIES = ("free", "mirror", "periodic")
 BIN = 4
+"""Cells of the last axis in each bin of sorted samples, as in ``kernels/scattered/binning.h``."""
+
+_DOUBLE_ROUNDING = 4e-16  # two roundings of a float64 coordinate, relative to its size
+
+_FEWEST_PERIODIC_CELLS = 6  # on a default grid: enough for a ring of any degree
+_WHOLE_STEP_TOLERANCE = 1e-9  # of a step: bounds this near a whole number of steps do not move
+_MOST_STEPS = 1e30  # keeps an absurd count finite, for the memory check to refuse
 
 
 class Domain(NamedTuple):
-    """The record of that name in ``kernels/binning.h``."""
+    """The record of that name in ``kernels/scattered/binning.h``."""
 
     axes: int
     cells: tuple[int, ...]
@@ -23,13 +31,16 @@ class Domain(NamedTuple):
     bins: int
     low: tuple[float, ...]
     high: tuple[float, ...]
+    slack: tuple[float, ...]
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Grid:
     bounds: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     boundary: tuple[str, ...]
+    rounding: float = dataclasses.field(default=_DOUBLE_ROUNDING, compare=False)
+    """The relative error of coordinates and bounds. Within it, a point counts as on a bound."""
 
     @property
     def ndim(self) -> int:
@@ -37,27 +48,48 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The nodes on each axis."""
         return tuple(n + 1 for n in self.cells)
 
     @property
     def steps(self) -> tuple[float, ...]:
-        return tuple((hi - lo) / n for (lo, hi), n in zip(self.bounds, self.cells, strict=True))
+        pairs = zip(self.bounds, self.cells, strict=True)
+        return tuple((high - low) / cells for (low, high), cells in pairs)
+
+    @property
+    def slack(self) -> tuple[float, ...]:
+        """How far beyond its bounds a point may lie on each axis."""
+        return tuple(self.rounding * max(abs(low), abs(high)) for low, high in self.bounds)
 
     @property
     def domain(self) -> Domain:
-        def aligned(values: Any, filler: Any) -> tuple[Any, ...]:
-            return (filler,) * (3 - self.ndim) + tuple(values)
-
+        """This grid as kernels take it."""
         low, high = zip(*self.bounds, strict=True)
         return Domain(
-            self.ndim,
-            aligned(self.cells, 1),
-            aligned((rule == "periodic" for rule in self.boundary), False),
-            aligned((rule == "mirror" for rule in self.boundary), False),
-            -(-self.cells[-1] // BIN),
-            aligned(low, 0.0),
-            aligned(high, 1.0),
+            axes=self.ndim,
+            cells=on_three_axes(self.cells, 1),
+            periodic=on_three_axes([rule == "periodic" for rule in self.boundary], False),
+            mirror=on_three_axes([rule == "mirror" for rule in self.boundary], False),
+            bins=ceil_div(self.cells[-1], BIN),
+            low=on_three_axes(low, 0.0),
+            high=on_three_axes(high, 1.0),
+            slack=on_three_axes(self.slack, 0.0),
         )
+
+    def node_positions(self) -> list[Array]:
+        """A host vector for each axis."""
+        return [np.linspace(*pair, n) for pair, n in zip(self.bounds, self.shape, strict=True)]
+
+    def axes(self, degree: int) -> tuple[Axis, ...]:
+        """The spline space on each axis."""
+        pairs = zip(self.cells, self.boundary, strict=True)
+        return tuple(Axis(cells, degree, rule) for cells, rule in pairs)
+
+    def allowing_for(self, dtype: Any) -> "Grid":
+        """For coordinates that were rounded to that type."""
+        if np.dtype(dtype).kind != "f" or np.finfo(dtype).eps <= self.rounding:
+            return self
+        return dataclasses.replace(self, rounding=float(np.finfo(dtype).eps))
 
     def coarsened(self, factor: int) -> "Grid":
         """With steps that many times longer; a free upper bound moves up to a whole step."""
@@ -67,15 +99,12 @@ class Grid:
                     f"the {cells} cells of {rule} axis {axis} do not divide by {factor}"
                 )
         spacing = [factor * step for step in self.steps]
-        return make_grid(np.array(self.bounds), None, spacing, self.boundary, (), 0)
-
-    def axes(self, degree: int) -> tuple[Axis, ...]:
-        return tuple(
-            Axis(n, degree, rule) for n, rule in zip(self.cells, self.boundary, strict=True)
-        )
+        coarse = make_grid(np.array(self.bounds), spacing=spacing, boundary=self.boundary)
+        return dataclasses.replace(coarse, rounding=self.rounding)
 
 
-def check_bounds(bounds: Any, ndim: int | None = None) -> Array:
+def checked_bounds(bounds: Any, ndim: int | None = None) -> Array:
+    """A (low, high) row for each axis. Narrow floats keep their type, for `make_grid` to allow for."""
     pairs = np.atleast_2d(host_parameter("bounds", bounds))
     checks.require_real("bounds", pairs)
     if pairs.shape != (ndim or len(pairs), 2):
@@ -83,13 +112,15 @@ def check_bounds(bounds: Any, ndim: int | None = None) -> Array:
             f"bounds must be a (low, high) pair for each of {ndim or 'the'} axes, "
             f"but has shape {pairs.shape}"
         )
-    pairs = pairs.astype(float)
+    if not (pairs.dtype.kind == "f" and pairs.dtype.itemsize < 8):
+        pairs = pairs.astype(float)
     checks.require_finite("bounds", pairs)
     checks.reject("bounds", pairs[:, 0] >= pairs[:, 1], "empty: low must be less than high")
     return pairs
 
 
 def extent_of(points: Array) -> Array:
+    """The bounds that just hold a table of points."""
     pairs = np.array([(float(column.min()), float(column.max())) for column in points.T])
     for axis, (low, high) in enumerate(pairs):
         if low == high:
@@ -101,14 +132,19 @@ def extent_of(points: Array) -> Array:
 
 
 def make_grid(
-    bounds: Array, shape: Any, spacing: Any, boundary: Any, scale: tuple[float, ...], samples: int
+    bounds: Array,
+    shape: Any = None,
+    spacing: Any = None,
+    boundary: Any = "free",
+    scale: Sequence[float] = (),
+    samples: int = 0,
 ) -> Grid:
-    """Settle the grid from checked bounds and the caller's other arguments."""
+    """Settle the grid from checked bounds and the caller's other arguments.
+
+    With neither shape nor spacing, it follows from the checked ``scale`` and the number of samples.
+    """
     ndim = len(bounds)
-    rules = [
-        checks.choice("boundary", b, BOUNDARIES)
-        for b in checks.per_axis("boundary", boundary, ndim)
-    ]
+    rules = [checks.boundary_rule(rule) for rule in checks.per_axis("boundary", boundary, ndim)]
     pairs = [(float(low), float(high)) for low, high in bounds]
     if not all(math.isfinite(high - low) for low, high in pairs):
         raise ValueError("bounds are too far apart for double precision")
@@ -118,26 +154,27 @@ def make_grid(
         cells = [checks.integer("shape", n, 2) - 1 for n in checks.per_axis("shape", shape, ndim)]
     elif spacing is not None:
         cells = []
-        for axis, value in enumerate(checks.per_axis("spacing", spacing, ndim)):
-            count, high = _whole_steps(*pairs[axis], checks.positive("spacing", value))
-            if rules[axis] == "periodic" and high != pairs[axis][1]:
-                raise ValueError(f"spacing {value} does not divide the period of axis {axis}")
+        for axis, step in enumerate(checks.per_axis("spacing", spacing, ndim)):
+            low, high = pairs[axis]
+            count, moved_high = _whole_steps(low, high, checks.positive("spacing", step))
+            if rules[axis] == "periodic" and moved_high != high:
+                raise ValueError(f"spacing {step} does not divide the period of axis {axis}")
             cells.append(count)
-            pairs[axis] = (pairs[axis][0], high)
+            pairs[axis] = (low, moved_high)
     else:
         lengths = [(high - low) / unit for (low, high), unit in zip(pairs, scale, strict=True)]
-        cells = _square_cells(lengths, samples)
         cells = [
-            max(n, 6) if rule == "periodic" else n for n, rule in zip(cells, rules, strict=True)
+            max(count, _FEWEST_PERIODIC_CELLS) if rule == "periodic" else count
+            for count, rule in zip(_square_cells(lengths, samples), rules, strict=True)
         ]
-    return Grid(tuple(pairs), tuple(cells), tuple(rules))
+    return Grid(tuple(pairs), tuple(cells), tuple(rules)).allowing_for(bounds.dtype)
 
 
 def _whole_steps(low: float, high: float, step: float) -> tuple[int, float]:
     """The number of cells, and the upper bound moved up to a whole step."""
-    steps = min((high - low) / step, 1e30)
-    slack = 1e-9 + 1e-15 * max(abs(low), abs(high)) / step
-    if round(steps) >= 1 and abs(steps - round(steps)) <= slack:
+    steps = min((high - low) / step, _MOST_STEPS)
+    round_off = 1e-15 * max(abs(low), abs(high)) / step  # a few roundings of each bound
+    if round(steps) >= 1 and abs(steps - round(steps)) <= _WHOLE_STEP_TOLERANCE + round_off:
         return round(steps), high
     return math.ceil(steps), max(high, low + math.ceil(steps) * step)
 
@@ -145,9 +182,12 @@ def _whole_steps(low: float, high: float, step: float) -> tuple[int, float]:
 def _square_cells(lengths: list[float], nodes: int) -> list[int]:
     """Near-square cells with about that many nodes, and at least one cell on each axis."""
     relative = np.array(lengths) / max(lengths)
-    low, high = 1.0, float(max(nodes, 2))  # cells on the longest axis
+    # Bisect on the number of cells along the longest axis, to a part in a thousand.
+    low, high = 1.0, float(max(nodes, 2))
     while high > 1.001 * low:
         middle = math.sqrt(low * high)
-        too_many = np.prod(np.maximum(relative * middle, 1) + 1) > nodes
-        low, high = (low, middle) if too_many else (middle, high)
+        if np.prod(np.maximum(relative * middle, 1) + 1) > nodes:
+            high = middle
+        else:
+            low = middle
     return [max(1, round(length * low)) for length in relative]

@@ -5,24 +5,25 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._backend import Array, Device, checks
+from .._common import as_real, checks
+from .._device import Array, Device
 
 
 def checked_points(device: Device, points: Array, ndim: int | None = None) -> Array:
     """Points as a float64 table with a column for each axis."""
     checks.require_real("points", points)
-    axes = 1 if points.ndim == 1 else points.shape[-1] if points.ndim == 2 else 0
-    if axes not in ((ndim,) if ndim else (1, 2, 3)):
+    table = points[:, None] if points.ndim == 1 else points
+    allowed_axes = (ndim,) if ndim else (1, 2, 3)
+    if table.ndim != 2 or table.shape[1] not in allowed_axes:
+        wanted = f"(samples, {ndim})" if ndim else "(samples, axes) with 1 to 3 axes"
         hint = "; transpose it" if points.ndim == 2 and points.shape[0] <= 3 else ""
-        raise ValueError(
-            f"points must have shape (samples, {ndim or 'axes'}){'' if ndim else ' with 1 to 3 axes'}"
-            f", not {points.shape}{hint}"
-        )
+        raise ValueError(f"points must have shape {wanted}, not {points.shape}{hint}")
     checks.require_finite("points", points)
-    return device.asarray(points, np.float64).reshape(-1, axes)
+    return device.asarray(table, np.float64)
 
 
 def checked_weights(device: Device, weights: Array, count: int) -> Array:
+    """Weights as float64; None stays None."""
     if weights is None:
         return None
     checks.require_real("weights", weights)
@@ -35,11 +36,13 @@ def checked_weights(device: Device, weights: Array, count: int) -> Array:
     return device.asarray(weights, np.float64)
 
 
-class Group(NamedTuple):
+class ColumnGroup(NamedTuple):
     """Columns of values that lack the same samples, and so share their set-up."""
 
     columns: Array
+    """On the host."""
     missing: Array
+    """For each sample; None if none is missing."""
 
 
 class Values(NamedTuple):
@@ -48,7 +51,7 @@ class Values(NamedTuple):
     table: Array
     channel_shape: tuple[int, ...]
     dtype: np.dtype
-    groups: list[Group]
+    groups: list[ColumnGroup]
     """Those with the most samples first."""
 
     @classmethod
@@ -58,34 +61,37 @@ class Values(NamedTuple):
                 f"values must have one row for each of the {count} points, "
                 f"but has shape {values.shape}"
             )
-        if math.prod(values.shape[1:]) == 0:
+        channels = math.prod(values.shape[1:])
+        if channels == 0:
             raise ValueError(f"values has no channels: its shape is {values.shape}")
-        table, has_gaps = checks.floating(device, "values", values)
-        table, dtype = table.reshape(count, math.prod(values.shape[1:])), table.dtype
-        groups = (
-            _groups(device, device.xp.isnan(table))
-            if has_gaps
-            else [Group(np.arange(table.shape[1]), None)]
-        )
-        if dtype.kind == "c":
-            table = table.view(np.finfo(dtype).dtype)
-            groups = [Group((2 * c[:, None] + (0, 1)).ravel(), missing) for c, missing in groups]
-        return cls(table, values.shape[1:], dtype, groups)
+        converted, has_nan = checks.floating(device, "values", values)
+        table = converted.reshape(count, channels)
+        if has_nan:
+            groups = _group_by_gaps(device, device.xp.isnan(table))
+        else:
+            groups = [ColumnGroup(np.arange(channels), None)]
+        if table.dtype.kind == "c":
+            groups = [
+                ColumnGroup(np.c_[2 * columns, 2 * columns + 1].ravel(), missing)
+                for columns, missing in groups
+            ]
+        return cls(as_real(table), values.shape[1:], table.dtype, groups)
 
     def shaped(self, columns: Array) -> Array:
         """An array whose last axis has this table's columns, with the caller's channels instead."""
         return columns.view(self.dtype).reshape(*columns.shape[:-1], *self.channel_shape)
 
 
-def _groups(device: Device, absent: Array) -> list[Group]:
-    left = np.arange(absent.shape[1])
-    counts, groups = device.to_host(absent.sum(axis=0)), []
-    left = left[np.argsort(counts, kind="stable")]
-    while len(left):
-        alike = left[counts[left] == counts[left[0]]]
-        missing = device.asarray(absent[:, int(left[0])])
-        same = (absent[:, device.asarray(alike)] == missing[:, None]).all(axis=0)
-        columns = alike[device.to_host(same)]
-        groups.append(Group(columns, missing if counts[left[0]] else None))
-        left = left[~np.isin(left, columns)]
+def _group_by_gaps(device: Device, is_nan: Array) -> list[ColumnGroup]:
+    gaps = device.to_host(is_nan.sum(axis=0))
+    remaining = np.argsort(gaps, kind="stable")
+    groups = []
+    while len(remaining):
+        first = int(remaining[0])
+        missing = device.asarray(is_nan[:, first])
+        candidates = remaining[gaps[remaining] == gaps[first]]
+        is_alike = (is_nan[:, device.asarray(candidates)] == missing[:, None]).all(axis=0)
+        columns = candidates[device.to_host(is_alike)]
+        groups.append(ColumnGroup(columns, missing if gaps[first] else None))
+        remaining = remaining[~np.isin(remaining, columns)]
     return groups

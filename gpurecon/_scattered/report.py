@@ -1,4 +1,7 @@
-"""What happened during a fit."""
+"""What happened during a fit.
+
+Pickled reports name this module, so `Report` has to stay importable from it.
+"""
 
 from dataclasses import dataclass
 
@@ -12,11 +15,13 @@ class Report:
     iterations : int
         Conjugate-gradient iterations of the final solve; 0 for a direct one.
     converged : bool
+        Whether every channel reached ``tol``.
     samples_used, samples_skipped : int
         Skipped samples lie outside the bounds, have weight 0 or have no value in any channel.
     history : tuple of float
         The estimated relative error after each iteration.
     device : str
+        Where it was computed.
     levels : tuple of str
         The size and method of each level of the solver, finest first.
     search_bound : {"lower", "upper", None}
@@ -34,18 +39,20 @@ class Report:
     search_bound: str | None = None
 
     def __repr__(self) -> str:
-        if not self.history:
-            outcome = "solved directly"
-        else:
-            verdict = "converged" if self.converged else "NOT converged"
-            outcome = (
-                f"{verdict} after {self.iterations} iterations, "
-                f"estimated error {self.history[-1]:.1e}"
-            )
-        lines = [
-            f"{self.samples_used:,} samples used, {self.samples_skipped:,} skipped",
-            f"{outcome}, on {self.device}",
-        ]
-        if self.search_bound:
-            lines.append(f"the search for the smoothing stopped at its {self.search_bound} bound")
-        return "\n".join([*lines, *(f"  {level}" for level in self.levels)])
+        solve, *search = describe_outcome(self)
+        counts = f"{self.samples_used:,} samples used, {self.samples_skipped:,} skipped"
+        levels = [f"  {level}" for level in self.levels]
+        return "\n".join([counts, f"{solve}, on {self.device}", *search, *levels])
+
+
+def describe_outcome(report: Report) -> list[str]:
+    """How the solve ended, and then how the search did, if that is worth saying."""
+    if report.history:
+        verdict = "converged" if report.converged else "NOT converged"
+        error = report.history[-1]
+        lines = [f"{verdict} after {report.iterations} iterations, estimated error {error:.1e}"]
+    else:
+        lines = ["solved directly"]
+    if report.search_bound:
+        lines.append(f"the search for the smoothing stopped at its {report.search_bound} bound")
+    return lines

@@ -1,32 +1,33 @@
 """`resample`: the direct one-dimensional fit of every line of an array."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Device, Progress, Tick, checks, gather, labels, result_dtype, ticker
-from . import evaluation, tuning
-from .grid import Grid, check_bounds, extent_of, make_grid
-from .lines import Lines
-from .model import Model
-from .samples import Samples
+from .._common import Progress, checks, labels, ticker
+from .._common.types import ArrayLike, Basis, Boundary, DeviceName, Smoothing
+from .._device import Array, Device, gather
+from .grid import checked_bounds, extent_of, make_grid
+from .options import FitOptions
+from .sources import fit_rows
 
 
 def resample(
-    values: Array,
-    positions: Array,
+    values: ArrayLike,
+    positions: ArrayLike,
     size: int,
     *,
     axis: int = -1,
-    bounds: Any = None,
-    weights: Array = None,
-    smoothing: float | str = "auto",
+    bounds: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    smoothing: Smoothing = "auto",
     degree: int = 3,
     order: int | None = None,
-    boundary: str = "free",
-    basis: Any = None,
-    device: str | None = None,
+    boundary: Boundary = "free",
+    basis: Basis | None = None,
+    device: DeviceName = None,
     progress: Progress = False,
 ) -> Array:
     """Fit every line of an array along one axis, and return it on evenly spaced nodes.
@@ -43,6 +44,7 @@ def resample(
     size : int
         The number of nodes.
     axis : int
+        Along which the lines run.
     bounds : (low, high), optional
         The first and last node, by default the extent of all positions.
     weights : array, optional
@@ -57,6 +59,16 @@ def resample(
     array
         Shaped like ``values``, with ``size`` entries on the axis.
 
+    Raises
+    ------
+    ValueError
+        For bad arguments, or if no line has a usable sample.
+
+    See Also
+    --------
+    fit : One line as a spline, or several that share their positions.
+    resize : For lines that are evenly sampled already.
+
     References
     ----------
     L. Condat and A. Montanvert, "Fast reconstruction from non-uniform samples in shift-invariant
@@ -70,103 +82,48 @@ def resample(
     array([[0., 2., 4., 6.],
            [1., 1., 1., 1.]])
     """
-    target, home, arrays = gather(device, values=values, positions=positions, weights=weights)
+    target, origin, arrays = gather(device, values=values, positions=positions, weights=weights)
+    given_values, given_positions, given_weights = arrays
     with target, ticker(progress, "resample") as tick:
-        xp, shape = target.xp, arrays[0].shape
+        xp, shape = target.xp, given_values.shape
         if not shape:
             raise ValueError("values must have at least one axis")
-        axis, size = checks.axis_index("axis", axis, len(shape)), checks.integer("size", size, 2)
-        places, factors = (
-            _per_line(target, name, array, shape, axis)
-            for name, array in zip(("positions", "weights"), arrays[1:], strict=True)
-        )
+        axis = checks.axis_index("axis", axis, len(shape))
+        size = checks.integer("size", size, 2)
+        places = _per_line(target, "positions", given_positions, shape, axis)
+        factors = None
+        if given_weights is not None:
+            factors = _per_line(target, "weights", given_weights, shape, axis)
+            checks.reject("weights", given_weights < 0, "negative")
         if shape[axis] == 0:
             raise ValueError(f"values is empty along axis {axis}: there is nothing to fit")
-        model = Model.checked(
+        options = FitOptions.checked(
             1, smoothing=smoothing, tension=0, degree=degree, order=order, basis=basis
         )
-        dtype, others = result_dtype(arrays[0].dtype), shape[:axis] + shape[axis + 1 :]
-        lines = checks.floating(target, "values", arrays[0], xp.moveaxis(arrays[0], axis, -1))[0]
-        lines = lines.reshape(-1, shape[axis])
-        if len(lines):
-            pairs = extent_of(places.reshape(-1, 1)) if bounds is None else check_bounds(bounds, 1)
-            grid = make_grid(pairs, size, None, boundary, (1.0,), 0)
-            model.require_nodes(grid)
-            nodes = _fit_lines(target, grid, model, lines, places, factors, tick)
+        lines, _ = checks.floating(
+            target, "values", given_values, xp.moveaxis(given_values, axis, -1)
+        )
+        rows = lines.reshape(-1, shape[axis])
+        if len(rows):
+            pairs = (
+                extent_of(places.reshape(-1, 1)) if bounds is None else checked_bounds(bounds, 1)
+            )
+            grid = make_grid(pairs, size, boundary=boundary).allowing_for(given_positions.dtype)
+            nodes = fit_rows(target, grid, options, rows, places, factors, tick)
+            (node_positions,) = grid.node_positions()
         else:
-            nodes, pairs = xp.empty((0, size), dtype), np.array([[0.0, 1.0]])
-        result = home.deliver(target.asarray(xp.moveaxis(nodes.reshape(*others, size), -1, axis)))
-    return labels.like(
-        values, result, {axis: lambda _: np.linspace(pairs[0, 0], pairs[0, 1], size)}
-    )
+            nodes = xp.empty((0, size), rows.dtype)
+            node_positions = np.linspace(0, 1, size)
+        result = xp.moveaxis(nodes.reshape(*lines.shape[:-1], size), -1, axis)
+        result = origin.deliver(target.asarray(result))
+    return labels.like(values, result, {axis: labels.at(node_positions)})
 
 
 def _per_line(device: Device, name: str, array: Array, shape: tuple[int, ...], axis: int) -> Array:
-    """Checked positions or weights, as a row for each line or one row for all."""
-    if array is None:
-        return None
+    """Checked positions or weights in float64, as a row for each line or one row for all."""
     if array.shape not in (shape, shape[axis : axis + 1]):
         raise ValueError(f"{name} must have shape ({shape[axis]},) or {shape}, not {array.shape}")
     checks.require_real(name, array)
     checks.require_finite(name, array)
-    if name == "weights":
-        checks.reject(name, array < 0, "negative")
     rows = device.xp.moveaxis(array, axis, -1) if array.shape == shape else array
     return device.asarray(rows, float).reshape(math.prod(rows.shape[:-1]), shape[axis])
-
-
-def _fit_lines(
-    device: Device,
-    grid: Grid,
-    model: Model,
-    lines: Array,
-    positions: Array,
-    weights: Array,
-    tick: Tick,
-) -> Array:
-    xp, (count, length), size = device.xp, lines.shape, grid.shape[0]
-    missing, real = xp.isnan(lines), np.finfo(lines.dtype).dtype
-    parts = lines.dtype.itemsize // real.itemsize
-    alike = (
-        len(positions) == 1 and (weights is None or len(weights) == 1) and not bool(missing.any())
-    )
-    job, remedy = f"resampling {count:,} lines to {size:,} nodes", "pass fewer lines at once"
-    each = (40 * length + 90 * size) * parts + (0 if alike else 70 * length + 200 * size)
-    checks.require_memory(device, count * each, job, remedy)
-    if alike:  # one factorisation, with the lines as its right-hand sides
-        samples = Samples(
-            device, grid, positions.reshape(-1, 1), None if weights is None else weights[0]
-        )
-        table = device.asarray(lines.T).view(real)
-    else:
-        points = xp.empty((count, length, 2))
-        points[..., 0], points[..., 1] = xp.arange(count, dtype=float)[:, None] + 0.5, positions
-        stack = Grid(
-            ((0.0, float(count)), *grid.bounds), (count, *grid.cells), ("free", *grid.boundary)
-        )
-        if weights is not None:
-            weights = device.asarray(xp.broadcast_to(weights, lines.shape)).ravel()
-        samples = Samples(device, stack, points.reshape(-1, 2), weights, missing.ravel())
-        table = lines.reshape(-1, 1).view(real)
-    if samples.count == 0:
-        raise ValueError(
-            f"no usable samples: all are NaN, of weight 0 or outside the bounds {grid.bounds[0]}"
-        )
-    rows, equations = (
-        samples.sort(table, xp.arange(table.shape[1], dtype=np.int64)),
-        Lines(samples, model),
-    )
-    if isinstance(model.smoothing, str):
-        smoothing = tuning.choose_on_lines(equations, rows, tick).smoothing
-    else:
-        smoothing = model.smoothing / samples.unit / model.smoothing_unit(grid)
-    solution = equations.system(smoothing, 0).solve(rows, tick=tick)
-    _, plane, scale = solution.data
-    nodes = evaluation.node_taps(device, size - 1, size, model.pieces).apply(solution.x, 1)
-    nodes += device.asarray(plane[:, 0]) + xp.arange(size, dtype=float)[:, None] * device.asarray(
-        plane[:, 3]
-    )
-    nodes *= device.asarray(scale)
-    nodes[equations.distinct == 0] = np.nan
-    nodes = nodes.astype(real, copy=False).view(lines.dtype)
-    return nodes[0].T if alike else nodes[..., 0]

@@ -1,24 +1,39 @@
-"""The result of a fit."""
+"""`Spline`: the result of a fit.
+
+Pickled splines name this module, so the class has to stay importable from it.
+"""
+
+from __future__ import annotations
 
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import CPU, HOST, Array, Device, Home, adopt, checks, choose_device, device_of, move
-from .._splines.pieces import is_bspline
-from . import evaluation, storage
+from .._common import checks, shape_text
+from .._common.types import ArrayLike, DeviceName, Shape
+from .._device import CPU, HOST, Array, Device, Origin, adopt, choose_device, device_of, move
+from .._splines import is_bspline
+from .grid import Grid
 from .inputs import checked_points
 from .report import Report
-from .storage import Content
+from .result import SplineData, at_points, on_grid, storage
+
+if TYPE_CHECKING:
+    import scipy.interpolate
+    import xarray
 
 
 class Spline:
     """A tensor-product spline on a regular grid, as `fit` and `load` return it.
 
     Call it for values at any points, or use `grid` for values on a grid.
+
+    See Also
+    --------
+    fit, load : Where splines come from.
 
     Examples
     --------
@@ -31,8 +46,10 @@ class Spline:
     array([3.])
     """
 
-    def __init__(self, content: Content, home: Home = HOST) -> None:
-        self._content, self._home, self._grid = content, home, content.grid
+    def __init__(self, data: SplineData, origin: Origin = HOST) -> None:
+        self._data = data
+        self._origin = origin
+        self._grid = data.grid
 
     @property
     def bounds(self) -> tuple[tuple[float, float], ...]:
@@ -47,35 +64,35 @@ class Spline:
     @property
     def coords(self) -> tuple[Array, ...]:
         """The positions of the nodes, a vector for each axis."""
-        return tuple(self._home.deliver(nodes) for nodes in self._host_coords())
+        return tuple(self._origin.deliver(nodes) for nodes in self._grid.node_positions())
 
     @property
     def degree(self) -> int:
         """The degree of the polynomial pieces."""
-        return int(self._content.pieces.shape[1]) - 1
+        return int(self._data.pieces.shape[1]) - 1
 
     @property
     def coefficients(self) -> Array:
         """The B-spline coefficients: ``nodes + degree - 1`` on each axis, then the channels."""
-        return self._home.deliver(self._content.coefficients)
+        return self._origin.deliver(self._data.coefficients)
 
     @property
     def smoothing(self) -> float:
-        """As used: passing it back to `fit`, with `tension`, reproduces this spline."""
-        return self._content.smoothing
+        """The weight of the penalty. With `tension` and the same grid, it repeats the fit."""
+        return self._data.smoothing
 
     @property
     def tension(self) -> float:
-        """As used."""
-        return self._content.tension
+        """From 0 for a thin plate to 1 for a membrane, measured against this grid's step."""
+        return self._data.tension
 
     @property
     def report(self) -> Report:
         """How the fit went."""
-        return self._content.report
+        return self._data.report
 
     def __call__(
-        self, points: Array, derivative: Any = None, *, device: str | None = None
+        self, points: ArrayLike, derivative: Shape | None = None, *, device: DeviceName = None
     ) -> Array:
         """Values at points, NaN beyond the bounds of an axis that is not periodic.
 
@@ -92,24 +109,34 @@ class Spline:
         -------
         array, shape (..., *channels)
             Where the points are.
+
+        Raises
+        ------
+        ValueError
+            If the points have another number of axes, or are not finite.
         """
-        ndim, orders = self._grid.ndim, self._orders(derivative)
-        points, home = adopt("points", points)
-        if ndim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
-            points = points[..., None]
-        if points.shape[-1:] != (ndim,):
-            raise ValueError(f"points must have shape (..., {ndim}), not {points.shape}")
-        held = device_of(self._content.coefficients)
-        with choose_device(device, held if home.device is CPU else home.device) as target:
-            table = checked_points(target, move(points, target).reshape(-1, ndim), ndim)
+        ndim = self._grid.ndim
+        orders = self._orders(derivative)
+        places, origin = adopt("points", points)
+        if ndim == 1 and (places.ndim < 2 or places.shape[-1] != 1):
+            places = places[..., None]
+        if places.shape[-1:] != (ndim,):
+            raise ValueError(f"points must have shape (..., {ndim}), not {places.shape}")
+        # A GPU that holds either the points or the coefficients is preferred.
+        preferred = device_of(self._data.coefficients) if origin.device is CPU else origin.device
+        grid = self._grid.allowing_for(places.dtype)
+        with choose_device(device, preferred) as target:
+            table = checked_points(target, move(places, target).reshape(-1, ndim), ndim)
             coefficients = self._coefficients_for(target, len(table))
-            values = evaluation.at_points(
-                target, self._grid, self._content.pieces, coefficients, table, orders
-            )
-            return home.deliver(values.reshape((*points.shape[:-1], *values.shape[1:])))
+            values = at_points(target, grid, self._data.pieces, coefficients, table, orders)
+            return origin.deliver(values.reshape((*places.shape[:-1], *values.shape[1:])))
 
     def grid(
-        self, shape: Any = None, derivative: Any = None, *, device: str | None = None
+        self,
+        shape: Shape | None = None,
+        derivative: Shape | None = None,
+        *,
+        device: DeviceName = None,
     ) -> Array:
         """Values on the nodes, or on another regular grid over the same bounds.
 
@@ -122,6 +149,15 @@ class Spline:
         device : str, optional
             Where to compute.
 
+        Returns
+        -------
+        array, shape (*shape, *channels)
+
+        Raises
+        ------
+        MemoryError
+            If the result would not fit.
+
         Examples
         --------
         >>> import numpy as np, gpurecon
@@ -130,16 +166,21 @@ class Spline:
         (33, 17)
         """
         sizes = self.shape if shape is None else checks.per_axis("shape", shape, self._grid.ndim)
-        sizes, orders = [checks.integer("shape", n, 1) for n in sizes], self._orders(derivative)
-        with choose_device(device, device_of(self._content.coefficients)) as target:
+        sizes = [checks.integer("shape", n, 1) for n in sizes]
+        orders = self._orders(derivative)
+        with choose_device(device, device_of(self._data.coefficients)) as target:
+            # Twice the result: the pass along each axis reads the one before.
             coefficients = self._coefficients_for(target, 2 * math.prod(sizes))
-            values = evaluation.on_grid(
-                target, self._grid, self._content.pieces, coefficients, sizes, orders
-            )
-            return self._home.deliver(values)
+            values = on_grid(target, self._grid, self._data.pieces, coefficients, sizes, orders)
+            return self._origin.deliver(values)
 
-    def to_scipy(self) -> Any:
-        """The same function as a `scipy.interpolate.NdBSpline`, NaN beyond the bounds.
+    def to_scipy(self) -> scipy.interpolate.NdBSpline:
+        """The same function as SciPy's.
+
+        Returns
+        -------
+        scipy.interpolate.NdBSpline
+            In host memory and double precision. It is NaN beyond the bounds, periodic ones too.
 
         Examples
         --------
@@ -151,32 +192,32 @@ class Spline:
         """
         from scipy.interpolate import NdBSpline
 
-        coefficients, pieces = move(self._content.coefficients, CPU), self._content.pieces
-        wide = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
-        if not is_bspline(pieces):  # in Bernstein form, cell by cell
-            n = self.degree
-            bernstein = [
-                [math.comb(i, k) / math.comb(n, k) for k in range(n + 1)] for i in range(n + 1)
-            ]
-            windows = np.lib.stride_tricks.sliding_window_view(wide, len(pieces), axis=0)
-            wide = np.concatenate(np.moveaxis(windows @ pieces @ np.transpose(bernstein), -1, 1))
-            return NdBSpline(
-                (np.repeat(self._host_coords()[0], n + 1),), wide, n, extrapolate=False
+        coefficients = move(self._data.coefficients, CPU)
+        coefficients = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
+        positions = self._grid.node_positions()
+        if is_bspline(self._data.pieces):
+            margin = np.arange(1, self.degree + 1)
+            knots = tuple(
+                np.r_[nodes[0] - step * margin[::-1], nodes, nodes[-1] + step * margin]
+                for nodes, step in zip(positions, self._grid.steps, strict=True)
             )
-        margin = np.arange(1, self.degree + 1)
-        knots = tuple(
-            np.r_[nodes[0] - step * margin[::-1], nodes, nodes[-1] + step * margin]
-            for nodes, step in zip(self._host_coords(), self._grid.steps, strict=True)
-        )
-        return NdBSpline(knots, wide, self.degree, extrapolate=False)
+        else:
+            coefficients = _in_bernstein_form(self._data.pieces, coefficients)
+            knots = (np.repeat(positions[0], self.degree + 1),)
+        return NdBSpline(knots, coefficients, self.degree, extrapolate=False)
 
-    def to_xarray(self, dims: Sequence[str] | None = None) -> Any:
-        """The node values as an `xarray.DataArray` in host memory, with coordinates.
+    def to_xarray(self, dims: Sequence[str] | None = None) -> xarray.DataArray:
+        """The node values with their coordinates.
 
         Parameters
         ----------
         dims : sequence of str, optional
             The names of the grid's axes, by default the last of "z", "y" and "x".
+
+        Returns
+        -------
+        xarray.DataArray
+            In host memory, with the smoothing and the tension as attributes.
 
         Examples
         --------
@@ -189,11 +230,11 @@ class Spline:
 
         ndim = self._grid.ndim
         names = list("zyx"[-ndim:]) if dims is None else checks.per_axis("dims", dims, ndim)
-        values = Spline(self._content).grid()
-        channels = [f"channel{f'_{k}' * (k > 0)}" for k in range(values.ndim - ndim)]
+        values = Spline(self._data).grid()
+        channels = [f"channel_{k}" if k else "channel" for k in range(values.ndim - ndim)]
         return xarray.DataArray(
             values,
-            dict(zip(names, self._host_coords(), strict=True)),
+            dict(zip(names, self._grid.node_positions(), strict=True)),
             [*names, *channels],
             attrs={"smoothing": self.smoothing, "tension": self.tension},
         )
@@ -201,29 +242,34 @@ class Spline:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file, with no pickle inside, that `load` reads.
 
-        The name is used as given. An existing file is replaced only once the new one is complete.
+        Parameters
+        ----------
+        path : str or path-like
+            Used as given. An existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
         """
-        storage.write(self._content, path)
+        storage.write(self._data, path)
 
     def __getstate__(self) -> dict[str, Array]:
         # The file format, so that pickles outlive changes to this class.
-        return storage.to_arrays(self._content)
+        return storage.to_arrays(self._data)
 
     def __setstate__(self, arrays: dict[str, Array]) -> None:
         Spline.__init__(self, storage.from_arrays(arrays))
 
     def __repr__(self) -> str:
-        channels = self._content.coefficients.shape[self._grid.ndim :]
+        channel_shape = self._data.coefficients.shape[self._grid.ndim :]
+        channels = f"channels {channel_shape}, " if channel_shape else ""
         bounds = " x ".join(f"[{low:.8g}, {high:.8g}]" for low, high in self.bounds)
         return (
-            f"<Spline of degree {self.degree} on {' x '.join(map(str, self.shape))} nodes over "
-            f"{bounds}, {f'channels {channels}, ' * bool(channels)}"
-            f"{self._content.coefficients.dtype}, smoothing={self.smoothing:.4g}, "
+            f"<Spline of degree {self.degree} on {shape_text(self.shape)} nodes over {bounds}, "
+            f"{channels}{self._data.coefficients.dtype}, smoothing={self.smoothing:.4g}, "
             f"tension={self.tension:.3g}>"
         )
-
-    def _host_coords(self) -> list[Array]:
-        return [np.linspace(*pair, n) for pair, n in zip(self.bounds, self.shape, strict=True)]
 
     def _orders(self, derivative: Any) -> list[int]:
         ndim = self._grid.ndim
@@ -238,10 +284,30 @@ class Spline:
 
     def _coefficients_for(self, device: Device, outputs: int) -> Array:
         """The coefficients on a device, once it is known to have room for so many values."""
-        coefficients = self._content.coefficients
+        coefficients = self._data.coefficients
         each = math.prod(coefficients.shape[self._grid.ndim :]) * coefficients.dtype.itemsize
         checks.require_memory(device, outputs * each, "the evaluation", "ask for fewer values")
         return move(coefficients, device)
+
+
+def delivered(data: SplineData, origin: Origin) -> Spline:
+    """The spline on the device where its samples came from."""
+    return Spline(data._replace(coefficients=move(data.coefficients, origin.device)), origin)
+
+
+def grid_of(spline: Spline) -> Grid:
+    return spline._grid
+
+
+def _in_bernstein_form(pieces: Array, coefficients: Array) -> Array:
+    """For any generator in 1-D: the coefficients of B-splines whose knots all have full multiplicity."""
+    degree = pieces.shape[1] - 1
+    powers = range(degree + 1)
+    from_powers = np.array(
+        [[math.comb(i, k) / math.comb(degree, k) for i in powers] for k in powers]
+    )
+    by_cell = np.lib.stride_tricks.sliding_window_view(coefficients, len(pieces), axis=0)
+    return np.concatenate(np.moveaxis(by_cell @ pieces @ from_powers, -1, 1))
 
 
 def load(path: str | os.PathLike[str]) -> Spline:
@@ -250,11 +316,20 @@ def load(path: str | os.PathLike[str]) -> Spline:
     Parameters
     ----------
     path : str or path-like
+        A file of any format version up to this release's.
+
+    Returns
+    -------
+    Spline
 
     Raises
     ------
     ValueError
         If the file is damaged, is not a saved spline, or is from a newer gpurecon.
+
+    See Also
+    --------
+    Spline.save
 
     Examples
     --------

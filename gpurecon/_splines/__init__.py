@@ -1,1 +1,33 @@
 """B-splines on uniform knots, and filters along one axis."""
+
+from .axis import ABSENT, Axis, gram_bands, gram_denominator
+from .pieces import (
+    MOST_TAPS,
+    bspline_pieces,
+    cell_gram,
+    checked_basis,
+    differentiate,
+    gauss_rule,
+    is_bspline,
+    reproduces_lines,
+)
+from .taps import Taps, padded_rows
+from .two_scale import two_scale
+
+__all__ = [
+    "ABSENT",
+    "MOST_TAPS",
+    "Axis",
+    "Taps",
+    "bspline_pieces",
+    "cell_gram",
+    "checked_basis",
+    "differentiate",
+    "gauss_rule",
+    "gram_bands",
+    "gram_denominator",
+    "is_bspline",
+    "padded_rows",
+    "reproduces_lines",
+    "two_scale",
+]

@@ -1,6 +1,7 @@
-"""Generators as polynomials on one cell.
+"""A spline's generating function, as polynomials on one cell.
 
-``pieces[tap, power]`` weighs coefficient ``cell + tap`` at position t in [0, 1] of that cell.
+``pieces[tap, power]`` is the coefficient of ``t ** power`` in the weight that coefficient
+``cell + tap`` has at position t in [0, 1] of that cell.
 """
 
 import functools
@@ -9,25 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array
+from .._device import Array
+
+MOST_TAPS = 6
+"""Of a generator in 1-D, and the most powers too: degree 5. As in ``kernels/scattered/line_sums.h``."""
 
 
 @functools.cache
 def bspline_pieces(degree: int) -> Array:
-    pieces = np.array(
-        [
-            [
-                math.comb(degree, power)
-                * sum(
-                    (-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power)
-                    for k in range(degree - tap + 1)
-                )
-                / math.factorial(degree)
-                for power in range(degree + 1)
-            ]
-            for tap in range(degree + 1)
-        ]
-    )
+    """From β(x) = Σₖ (−1)ᵏ C(n + 1, k) (x − k)₊ⁿ / n!, with x = t + n − tap."""
+    pieces = np.zeros((degree + 1, degree + 1))
+    for tap, power in np.ndindex(pieces.shape):
+        terms = (
+            (-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power)
+            for k in range(degree - tap + 1)
+        )
+        pieces[tap, power] = math.comb(degree, power) * sum(terms) / math.factorial(degree)
     pieces.flags.writeable = False
     return pieces
 
@@ -44,11 +42,19 @@ def cell_gram(pieces: Array, order: int) -> Array:
     """Integrals over one cell of the products of two taps' derivatives."""
     derivative = differentiate(pieces, order)
     powers = np.arange(pieces.shape[1])
-    return derivative @ (1 / (1 + powers + powers[:, None])) @ derivative.T
+    integrals_of_powers = 1 / (1 + powers + powers[:, None])
+    return derivative @ integrals_of_powers @ derivative.T
+
+
+@functools.cache
+def gauss_rule(nodes: int) -> Array:
+    """Gauss-Legendre positions and weights on [0, 1], as two columns."""
+    positions, weights = np.polynomial.legendre.leggauss(nodes)
+    return np.c_[(positions + 1) / 2, weights / 2]
 
 
 def omoms_pieces() -> Array:
-    """Cubic O-MOMS: the cubic of that support with the least asymptotic error."""
+    """Cubic O-MOMS, β + β″ / 42: the cubic of that support with the least asymptotic error."""
     return bspline_pieces(3) + differentiate(bspline_pieces(3), 2) / 42
 
 
@@ -59,23 +65,25 @@ def checked_basis(basis: Any) -> Array:
     if isinstance(basis, str) and basis.lower().replace("-", "") == "omoms":
         return omoms_pieces()
     if isinstance(basis, BSpline):
-        breaks, polynomial = np.unique(basis.t[basis.k : len(basis.t) - basis.k]), basis
+        breaks = np.unique(basis.t[basis.k : len(basis.t) - basis.k])
         powers = basis.k + 1
     elif isinstance(basis, PPoly) and basis.c.ndim == 2:
-        breaks, polynomial, powers = basis.x, basis, len(basis.c)
+        breaks = basis.x
+        powers = len(basis.c)
     else:
         raise ValueError(
             f"basis must be 'omoms' or a scalar PPoly or BSpline of SciPy, not {basis!r}"
         )
-    if not (3 <= len(breaks) <= 7 and 2 <= powers <= 6 and np.allclose(np.diff(breaks), 1)):
+    taps = len(breaks) - 1
+    if not (
+        2 <= taps <= MOST_TAPS and 2 <= powers <= MOST_TAPS and np.allclose(np.diff(breaks), 1)
+    ):
         raise ValueError("basis must have 2 to 6 pieces of length 1, of degree 1 to 5")
     starts = breaks[-2::-1]  # tap 0 is the generator whose last piece lies on the cell
-    pieces = np.stack([polynomial(starts, k) / math.factorial(k) for k in range(powers)], axis=1)
-    if (
-        pieces.ndim != 2
-        or pieces.dtype.kind != "f"
-        or not (np.isfinite(pieces).all() and pieces.any())
-    ):
+    taylor_terms = [basis(starts, k) / math.factorial(k) for k in range(powers)]
+    pieces = np.stack(taylor_terms, axis=1)
+    is_real_table = pieces.ndim == 2 and pieces.dtype.kind == "f"
+    if not (is_real_table and np.isfinite(pieces).all() and pieces.any()):
         raise ValueError("basis must be real, finite and not zero")
     return pieces
 
@@ -87,5 +95,6 @@ def is_bspline(pieces: Array) -> bool:
 def reproduces_lines(pieces: Array) -> bool:
     """Whether coefficients on a straight line, centred as a B-spline's, give that line."""
     centres = np.arange(len(pieces)) - (len(pieces) - 2) / 2
-    wanted = np.eye(2, pieces.shape[1])
-    return bool(np.allclose([pieces.sum(axis=0), centres @ pieces], wanted, rtol=0, atol=1e-13))
+    from_ones_and_centres = [pieces.sum(axis=0), centres @ pieces]
+    one_and_t = np.eye(2, pieces.shape[1])
+    return bool(np.allclose(from_ones_and_centres, one_and_t, rtol=0, atol=1e-13))

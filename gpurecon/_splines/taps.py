@@ -5,16 +5,36 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import Array, Device, Launch
+from .._common import ceil_div
+from .._device import Array, Device, Launch
 
-_BUNDLE = 16
+_BUNDLE = 16  # as in kernels/core/taps.h
+
+# With so many elements after the axis, they fill a CPU's vectors and half of a GPU's warp.
+_WIDE = 16
 
 
-class Rows(NamedTuple):
+class _Rows(NamedTuple):
+    """The record ``Rows`` of ``kernels/core/taps.h``."""
+
     count: int  # type: ignore[assignment]
     inner: int
     pitch: int
     start: int
+
+
+def padded_rows(rows: Array, columns: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """The ``index`` and ``weight`` of `Taps`, from the entries of a matrix with so many rows."""
+    by_row = np.argsort(rows, kind="stable")
+    rows, columns, values = rows[by_row], columns[by_row], values[by_row]
+    place_in_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    index = np.zeros((place_in_row.max() + 1, count), np.int64)
+    weight = np.zeros(index.shape)
+    # Spare taps have no weight. They point near the others, as the CPU's sliding window wants.
+    index[:, rows] = columns
+    index[place_in_row, rows] = columns
+    weight[place_in_row, rows] = values
+    return index, weight
 
 
 class Taps(NamedTuple):
@@ -31,12 +51,8 @@ class Taps(NamedTuple):
     @classmethod
     def from_sparse(cls, device: Device, matrix: Any) -> Self:
         entries = matrix.tocsr().tocoo()
-        place = np.arange(entries.nnz) - np.searchsorted(entries.row, entries.row)
-        index = np.zeros((place.max() + 1, matrix.shape[0]), np.int64)
-        weight = np.zeros(index.shape)
-        index[:, entries.row] = entries.col  # taps of no weight stay near the others
-        index[place, entries.row], weight[place, entries.row] = entries.col, entries.data
-        return cls.upload(device, index, weight)
+        tables = padded_rows(entries.row, entries.col, entries.data, matrix.shape[0])
+        return cls.upload(device, *tables)
 
     @property
     def outputs(self) -> int:
@@ -45,25 +61,36 @@ class Taps(NamedTuple):
     def launch(
         self, source: Array, target: Array, axis: int, start: int = 0, add: bool = False
     ) -> Launch:
-        """On the last axis, rows may begin with ``start`` elements of padding."""
-        outer, inner = math.prod(source.shape[:axis]), math.prod(source.shape[axis + 1 :])
+        """Filter into the target, or ``add`` to it. Lines may begin with ``start`` padding elements."""
+        outer = math.prod(source.shape[:axis])
+        inner = math.prod(source.shape[axis + 1 :])
         taps, outputs = self.index.shape
-        shared = {"taps": taps, "outputs": outputs, "index": self.index, "weight": self.weight}
-        shared |= {"source": source, "target": target, "add": add}
-        if inner >= 16:
+        shared = {
+            "taps": taps,
+            "outputs": outputs,
+            "index": self.index,
+            "weight": self.weight,
+            "source": source,
+            "target": target,
+            "add": add,
+        }
+        if inner >= _WIDE:
+            inputs = source.shape[axis]
             return self.device.bind(
-                "taps_across",
-                outer * outputs,
-                inner,
-                inputs=source.shape[axis],
-                inner=inner,
-                **shared,
+                "taps_across", outer * outputs, inner, inputs=inputs, inner=inner, **shared
             )
-        for name, array in (("from", source), ("to", target)):
-            shared[name] = Rows(outer * inner, inner, array.shape[axis] * inner, start)
-        return self.device.bind("taps_along", -(-outer * inner // _BUNDLE), outputs, **shared)
+        lines = outer * inner
+        return self.device.bind(
+            "taps_along",
+            ceil_div(lines, _BUNDLE),
+            outputs,
+            source_rows=_Rows(lines, inner, source.shape[axis] * inner, start),
+            target_rows=_Rows(lines, inner, target.shape[axis] * inner, start),
+            **shared,
+        )
 
     def apply(self, source: Array, axis: int, dtype: Any = None) -> Array:
+        """Filter into a new array."""
         shape = (*source.shape[:axis], self.outputs, *source.shape[axis + 1 :])
         target = self.device.xp.empty(shape, dtype or source.dtype)
         self.device.program([self.launch(source, target, axis)])()

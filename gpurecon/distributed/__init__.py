@@ -4,7 +4,6 @@ Work runs on whichever scheduler is current. With ``device="auto"``, the default
 if its worker has a GPU. Results are chunks of NumPy arrays.
 """
 
-from ._blocks import deconvolve, resize
-from ._gridding import reconstruct
+from ._api import deconvolve, reconstruct, resize
 
 __all__ = ["deconvolve", "reconstruct", "resize"]

@@ -1,19 +1,17 @@
-"""The public banded solvers: argument checks, broadcasting and errors."""
+"""The public banded solvers."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
-
-from .._backend import Array, Device, Home, checks, gather, result_dtype
-from . import _partitioned
-from ._batched import Result
-from ._matrices import Matrices, Method
+from .. import _banded
+from .._banded import Factorisation, Matrices
+from .._common import checks
+from .._common.types import ArrayLike, DeviceName
+from .._device import Array
+from ._call import Call, broadcast_batches
 
 
 def solve_tridiagonal(
-    dl: Array, d: Array, du: Array, b: Array, *, device: str | None = None
+    dl: ArrayLike, d: ArrayLike, du: ArrayLike, b: ArrayLike, *, device: DeviceName = None
 ) -> Array:
     """Solve tridiagonal systems, with partial pivoting.
 
@@ -22,11 +20,25 @@ def solve_tridiagonal(
     dl, d, du : arrays, shapes (..., n - 1), (..., n) and (..., n - 1)
         The diagonals below, on and above the main one.
     b : array, shape (..., n, k) or (n,)
+        The right-hand sides.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
+        Where to compute. The result stays where the input is.
 
     Returns
     -------
     array, shape (..., n, k) or (..., n)
+        The solutions.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a matrix is singular. The message gives its batch index.
+    ValueError
+        If the shapes do not match, or a number is not finite.
+
+    See Also
+    --------
+    solve_banded : Any number of diagonals.
 
     Examples
     --------
@@ -34,27 +46,27 @@ def solve_tridiagonal(
     >>> solve_tridiagonal([1.0], [0.0, 0.0], [2.0], [4.0, 3.0])
     array([3., 2.])
     """
-    call = _Call(device, b=b, dl=dl, d=d, du=du)
-    diagonals = [call.core(name, 1) for name in ("dl", "d", "du")]
+    call = Call(device, b=b, dl=dl, d=d, du=du)
+    diagonals = [call.array(name, 1) for name in ("dl", "d", "du")]
     n = diagonals[1].shape[-1]
     for name, array in zip(("dl", "du"), diagonals[::2], strict=True):
         if array.shape[-1] != max(n - 1, 0):
             raise ValueError(
                 f"{name} must be one shorter than d, whose length is {n}, not {array.shape[-1]}"
             )
-    batch = _broadcast(*(array.shape[:-1] for array in diagonals))
+    batch = broadcast_batches(*(array.shape[:-1] for array in diagonals))
     return call.solve(lambda: Matrices.tridiagonal(call.device, diagonals, batch), batch, n)
 
 
 def solve_banded(
     l_and_u: tuple[int, int],
-    ab: Array,
-    b: Array,
+    ab: ArrayLike,
+    b: ArrayLike,
     overwrite_ab: bool = False,
     overwrite_b: bool = False,
     check_finite: bool = True,
     *,
-    device: str | None = None,
+    device: DeviceName = None,
 ) -> Array:
     """Solve banded systems with partial pivoting, as `scipy.linalg.solve_banded` does.
 
@@ -65,13 +77,27 @@ def solve_banded(
     ab : array, shape (..., l + u + 1, n)
         ``ab[..., u + i - j, j]`` is entry (i, j).
     b : array, shape (..., n, k) or (n,)
+        The right-hand sides.
     overwrite_ab, overwrite_b, check_finite : bool
         Accepted for SciPy's sake. Inputs are never overwritten, and the check costs nothing.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
+        Where to compute. The result stays where the input is.
 
     Returns
     -------
     array, shape (..., n, k) or (..., n)
+        The solutions.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a matrix is singular. The message gives its batch index.
+    ValueError
+        If the shapes do not match, or a number is not finite.
+
+    See Also
+    --------
+    solveh_banded : Quicker, for positive definite matrices.
 
     Examples
     --------
@@ -80,8 +106,8 @@ def solve_banded(
     array([1., 2., 3.])
     """
     lower, upper = (checks.integer("l_and_u", k, 0) for k in checks.per_axis("l_and_u", l_and_u, 2))
-    call = _Call(device, b=b, ab=ab)
-    bands = call.core("ab", 2)
+    call = Call(device, b=b, ab=ab)
+    bands = call.array("ab", 2)
     if bands.shape[-2] != lower + upper + 1:
         raise ValueError(
             f"ab must have l + u + 1 = {lower + upper + 1} rows, not {bands.shape[-2]}"
@@ -94,14 +120,14 @@ def solve_banded(
 
 
 def solveh_banded(
-    ab: Array,
-    b: Array,
+    ab: ArrayLike,
+    b: ArrayLike,
     overwrite_ab: bool = False,
     overwrite_b: bool = False,
     lower: bool = False,
     check_finite: bool = True,
     *,
-    device: str | None = None,
+    device: DeviceName = None,
 ) -> Array:
     """Solve Hermitian positive definite banded systems, as `scipy.linalg.solveh_banded` does.
 
@@ -111,13 +137,27 @@ def solveh_banded(
         ``ab[..., u + i - j, j]`` is entry (i, j) for i <= j or, with ``lower``,
         ``ab[..., i - j, j]`` for i >= j.
     b : array, shape (..., n, k) or (n,)
+        The right-hand sides.
     lower : bool
+        Whether ``ab`` holds the lower triangle.
     overwrite_ab, overwrite_b, check_finite, device
         As for `solve_banded`.
 
     Returns
     -------
     array, shape (..., n, k) or (..., n)
+        The solutions.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a matrix is not positive definite. The message gives its batch index.
+    ValueError
+        If the shapes do not match, or a number is not finite.
+
+    See Also
+    --------
+    cholesky_banded, cho_solve_banded : The same in two steps, to reuse the factors.
 
     Examples
     --------
@@ -125,16 +165,16 @@ def solveh_banded(
     >>> solveh_banded([[0.0, 2.0], [4.0, 5.0]], [8.0, 12.0])
     array([1., 2.])
     """
-    return _Call(device, b=b, ab=ab).solve_hermitian("ab", Method.CHOLESKY, lower)
+    return Call(device, b=b, ab=ab).solve_hermitian("ab", Factorisation.CHOLESKY, lower)
 
 
 def cho_solve_banded(
-    cb_and_lower: tuple[Array, bool],
-    b: Array,
+    cb_and_lower: tuple[ArrayLike, bool],
+    b: ArrayLike,
     overwrite_b: bool = False,
     check_finite: bool = True,
     *,
-    device: str | None = None,
+    device: DeviceName = None,
 ) -> Array:
     """Solve with factors from `cholesky_banded`, as `scipy.linalg.cho_solve_banded` does.
 
@@ -143,12 +183,25 @@ def cho_solve_banded(
     cb_and_lower : (array, bool)
         The factors, and whether they are in lower form.
     b : array, shape (..., n, k) or (n,)
+        The right-hand sides.
     overwrite_b, check_finite, device
         As for `solve_banded`.
 
     Returns
     -------
     array, shape (..., n, k) or (..., n)
+        The solutions.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a factor is singular. The message gives its batch index.
+    ValueError
+        If the shapes do not match, or a number is not finite.
+
+    See Also
+    --------
+    cholesky_banded : Computes the factors.
 
     Examples
     --------
@@ -159,16 +212,16 @@ def cho_solve_banded(
     if not isinstance(cb_and_lower, tuple | list) or len(cb_and_lower) != 2:
         raise TypeError("cb_and_lower must be a pair: the factor, and whether it is in lower form")
     cb, lower = cb_and_lower
-    return _Call(device, b=b, cb=cb).solve_hermitian("cb", Method.FACTORED, lower)
+    return Call(device, b=b, cb=cb).solve_hermitian("cb", Factorisation.GIVEN, lower)
 
 
 def cholesky_banded(
-    ab: Array,
+    ab: ArrayLike,
     overwrite_ab: bool = False,
     lower: bool = False,
     check_finite: bool = True,
     *,
-    device: str | None = None,
+    device: DeviceName = None,
 ) -> Array:
     """Factor Hermitian positive definite banded matrices, as `scipy.linalg.cholesky_banded` does.
 
@@ -182,6 +235,17 @@ def cholesky_banded(
     array
         The factors, stored like ``ab``, whose unused corner is passed through.
 
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a matrix is not positive definite. The message gives its batch index.
+    ValueError
+        If the shapes do not match, or a number is not finite.
+
+    See Also
+    --------
+    cho_solve_banded : Solves with the factors.
+
     Examples
     --------
     >>> from gpurecon.linalg import cholesky_banded
@@ -189,108 +253,23 @@ def cholesky_banded(
     array([[2., 2.],
            [1., 0.]])
     """
-    call = _Call(device, ab=ab)
+    call = Call(device, ab=ab)
     bands = call.triangle("ab")
     with call.device:
-        result, (rows, n) = bands.copy(), bands.shape[-2:]
+        result = bands.copy()
         if bands.size:
-            matrices = Matrices.hermitian(call.device, Method.CHOLESKY, bands, lower)
-            factor = call.checked(_partitioned.cholesky(matrices), matrices, bands.shape[:-2])
-            flat = result.reshape(-1, rows, n)
-            for d in range(min(rows, n)):
-                if lower:
-                    flat[:, d, : n - d] = factor[:, d, : n - d]
-                else:
-                    flat[:, rows - 1 - d, d:] = factor[:, d, : n - d].conj()
-        return call.home.deliver(result)
+            matrices = Matrices.hermitian(call.device, Factorisation.CHOLESKY, bands, lower)
+            factor = call.checked(_banded.cholesky(matrices), matrices, bands.shape[:-2])
+            _store_factor(factor, result.reshape(-1, *bands.shape[-2:]), lower)
+        return call.origin.deliver(result)
 
 
-def _broadcast(*batches: tuple[int, ...]) -> tuple[int, ...]:
-    try:
-        return np.broadcast_shapes(*batches)
-    except ValueError:
-        raise ValueError(
-            f"the batch shapes {', '.join(map(str, batches))} do not broadcast"
-        ) from None
-
-
-class _Call:
-    """A call's arrays on its device, in their common type."""
-
-    device: Device
-    home: Home
-
-    def __init__(self, request: str | None, **named: Array) -> None:
-        for name, value in named.items():
-            if value is None:
-                raise TypeError(f"{name} must be an array, not None")
-        self.device, self.home, arrays = gather(request, **named)
-        dtype = np.result_type(*(result_dtype(array.dtype) for array in arrays))
-        with self.device:
-            converted = (self.device.asarray(array, dtype) for array in arrays)
-            self._arrays = dict(zip(named, converted, strict=True))
-
-    def core(self, name: str, axes: int) -> Array:
-        array = self._arrays[name]
-        if array.ndim < axes:
-            raise ValueError(f"{name} must have at least {axes} axes, but has shape {array.shape}")
-        return array
-
-    def triangle(self, name: str) -> Array:
-        if self.core(name, 2).shape[-2] == 0:
-            raise ValueError(f"{name} has no rows, so it lacks the main diagonal")
-        return self._arrays[name]
-
-    def solve_hermitian(self, name: str, method: Method, lower: bool) -> Array:
-        bands = self.triangle(name)
-        return self.solve(
-            lambda: Matrices.hermitian(self.device, method, bands, lower),
-            bands.shape[:-2],
-            bands.shape[-1],
-        )
-
-    def solve(self, describe: Callable[[], Matrices], own: tuple[int, ...], n: int) -> Array:
-        """Solve for b. Batch axes that the matrices lack become right-hand sides: one factorisation."""
-        device, xp, b = self.device, self.device.xp, self.core("b", 1)
-        single = b.ndim == 1
-        b = b[:, None] if single else b
-        if b.shape[-2] != n:
-            raise ValueError(
-                f"b must have shape (..., {n}, k) or ({n},), not {self._arrays['b'].shape}; "
-                "for a batch of vectors, pass b[..., None]"
-            )
-        batch = _broadcast(own, b.shape[:-2])
-        shape, padded = (*batch, *b.shape[-2:]), (1,) * (len(batch) - len(own)) + own
-        with device:
-            needed = math.prod(shape) * b.dtype.itemsize
-            checks.require_memory(device, needed, "the solution", "solve fewer systems at once")
-            if not needed:
-                return self.home.deliver(xp.empty(shape[: len(shape) - single], b.dtype))
-            shared = [k for k, size in enumerate(batch) if padded[k] != size]
-            order = (
-                [k for k in range(len(batch) + 1) if k not in shared] + shared + [len(batch) + 1]
-            )
-            matrices = describe()
-            if shared or b.size != math.prod(b.shape[-2:]):
-                b = device.asarray(xp.broadcast_to(b, shape).transpose(order))
-            sides = math.prod(shape) // (matrices.systems * n)
-            result = _partitioned.solve(matrices, b.reshape(-1, n, sides))
-            x = self.checked(result, matrices, padded).reshape([shape[k] for k in order])
-            x = device.asarray(x.transpose(np.argsort(order).tolist()))
-            return self.home.deliver(x[..., 0] if single else x)
-
-    def checked(self, result: Result, matrices: Matrices, batch: tuple[int, ...]) -> Any:
-        """The result's array, unless a system failed."""
-        failed = result.faults.any(axis=0)
-        if not bool(failed.any()):
-            return result.array
-        first = int(failed.argmax())
-        if bool(result.faults[1, first]):
-            for name, array in self._arrays.items():
-                checks.require_finite(name, array)
-        index = tuple(int(k) for k in np.unravel_index(first, batch))
-        where = f" at batch index {index[0] if len(index) == 1 else index}" if index else ""
-        fault = "not positive definite" if matrices.method == Method.CHOLESKY else "singular"
-        if not bool(result.faults[0, first]):
-            fault = "singular to working precision: the solution overflows"
-        raise np.linalg.LinAlgError(f"the matrix{where} is {fault}")
+def _store_factor(factor: Array, target: Array, lower: bool) -> None:
+    """From lower form to the caller's, leaving the unused corner as it is."""
+    rows, size = target.shape[-2:]
+    for d in range(min(rows, size)):
+        diagonal = factor[:, d, : size - d]
+        if lower:
+            target[:, d, : size - d] = diagonal
+        else:
+            target[:, rows - 1 - d, d:] = diagonal.conj()

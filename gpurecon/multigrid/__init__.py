@@ -3,6 +3,8 @@
 The work is done in double precision; results follow the dtype of the vectors passed in.
 """
 
-from ._api import Solver, Stencil, galerkin, gauss_seidel, prolong, restrict
+from ._operations import galerkin, gauss_seidel, prolong, restrict
+from ._solver import Solver
+from ._stencil import Stencil
 
 __all__ = ["Solver", "Stencil", "galerkin", "gauss_seidel", "prolong", "restrict"]

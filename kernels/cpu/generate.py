@@ -1,12 +1,18 @@
-"""Write the CPU entry points of one kernel header: ``generate.py HEADER OUTPUT``."""
+"""Write the CPU entry points of one kernel header: ``generate.py HEADER OUTPUT``.
+
+The header is named as an ``#include`` names it.
+"""
 
 import runpy
 import sys
 from pathlib import Path
 
-# The package cannot be imported before it is built, so its parser is run by path.
-PARSER = Path(__file__).resolve().parents[2] / "gpurecon" / "_backend" / "signatures.py"
+KERNELS = Path(__file__).resolve().parents[1]
 
+# The package cannot be imported before it is built, so its parser is run by path.
+PARSER = KERNELS.parent / "gpurecon" / "_device" / "signatures.py"
+
+# The struct has the layout that the launcher packs: a `Launch`, then the arguments.
 ENTRY_POINT = """
 namespace {{
 struct call_{symbol} {{
@@ -20,9 +26,9 @@ EXPORT void {symbol}(const Launch* launch) {{ drive<call_{symbol}>(launch); }}
 """
 
 
-def main(header: Path, output: Path) -> None:
-    parts = [f'#include "cpu/pool.h"\n#include "{header.name}"\n']
-    for kernel in runpy.run_path(str(PARSER))["read_kernels"](header):
+def main(header: str, output: Path) -> None:
+    parts = [f'#include "cpu/pool.h"\n#include "{header}"\n']
+    for kernel in runpy.run_path(str(PARSER))["read_kernels"](KERNELS, header):
         for variant in kernel.variants:
             parts.append(
                 ENTRY_POINT.format(
@@ -36,4 +42,4 @@ def main(header: Path, output: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -1,7 +1,7 @@
 // A small thread pool. OpenMP's spinning barriers collapse when another process takes a core, and
 // libgomp hangs after fork. Here helpers spin briefly and then sleep, and the caller never waits
 // for a helper that has not taken work.
-#include "pool.h"
+#include "cpu/pool.h"
 
 #include <pthread.h>
 
@@ -19,15 +19,21 @@
 namespace {
 
 using Clock = std::chrono::steady_clock;
+// Longer than the gap between the launches of a program, and short enough to waste little.
 constexpr auto spin_time = std::chrono::microseconds(100);
+// About what it takes to call for help.
 constexpr auto solo_time = std::chrono::microseconds(8);
 constexpr auto interrupt_time = std::chrono::milliseconds(100);
+// Several each, so that threads which are slowed down leave their share to the others.
+constexpr int pieces_per_thread = 12;
 
 // Subnormal numbers are very slow on x86, and CuPy flushes them on the GPU as well.
 struct FlushSubnormals {
 #ifdef __x86_64__
+  static constexpr unsigned flush_to_zero = 0x8000;
+  static constexpr unsigned denormals_are_zero = 0x40;
   const unsigned saved = _mm_getcsr();
-  FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+  FlushSubnormals() { _mm_setcsr(saved | flush_to_zero | denormals_are_zero); }
   ~FlushSubnormals() { _mm_setcsr(saved); }
 #endif
 };
@@ -43,6 +49,7 @@ bool spin_until(Ready ready) {
   return true;
 }
 
+// Tasks up to `end`, which threads take a `piece` at a time.
 struct Job {
   Work work;
   const void* context;
@@ -101,12 +108,16 @@ class Pool {
   }
 
   void wake(std::condition_variable& signal) {
-    { const std::lock_guard<std::mutex> lock(sleep); }
+    {
+      const std::lock_guard<std::mutex> lock(sleep);
+    }
     signal.notify_all();
   }
 
-  std::mutex owner, sleep;
-  std::condition_variable posted, left;
+  std::mutex owner;  // held by the one caller that has the helpers
+  std::mutex sleep;
+  std::condition_variable posted;  // there is a new job
+  std::condition_variable left;    // no helper is inside the job any more
   std::atomic<Job*> current{nullptr};
   std::atomic<unsigned long long> generation{0};
   std::atomic<int> inside{0}, sleepers{0};
@@ -134,7 +145,8 @@ void share(Work work, const void* context, Index tasks, bool surely_large) {
     } while (done < tasks && Clock::now() < deadline);
   }
   if (tasks - done < 2) return work(context, done, tasks);
-  Job job{work, context, tasks, greater<Index>(1, (tasks - done) / (12 * team)), team - 1, {done}};
+  const Index piece = greater<Index>(1, (tasks - done) / (pieces_per_thread * team));
+  Job job{work, context, tasks, piece, team - 1, {done}};
   pool->run(job);
 }
 

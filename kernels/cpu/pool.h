@@ -1,6 +1,6 @@
 // The threaded loop around a kernel.
 #pragma once
-#include "../common.h"
+#include "core/common.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -22,19 +22,27 @@ void drive(const Launch* launch) {
   using Item = typename Call::Item;
   const Work work = [](const void* context, Index begin, Index end) {
     const Call call = *static_cast<const Call*>(context);
-    const Index columns = call.launch.columns, phases = call.launch.phases;
+    const Index columns = call.launch.columns;
+    const Index phases = call.launch.phases;
+    // A task is `span` columns of one row, which has so many `pieces`.
     const Index span = phases > 1 ? columns : Item::width;
     const Index pieces = (columns + span - 1) / span;
-    Index row = begin / pieces, first = begin % pieces * span;
+    Index row = begin / pieces;
+    Index first = begin % pieces * span;
     for (Index task = begin; task < end; ++task) {
       const Index last = lesser(first + span, columns);
       for (int phase = 0; phase < phases; ++phase)
         for (Index column = first; column < last; column += Item::width)
           call(Item{row, column, phase, int(lesser<Index>(Item::width, last - column))});
-      first = last < columns ? last : 0;
-      row += first == 0;
+      first = last;
+      if (first == columns) {
+        first = 0;
+        ++row;
+      }
     }
   };
   const Index pieces = launch->phases > 1 ? 1 : (launch->columns + Item::width - 1) / Item::width;
-  share(work, launch, launch->rows * pieces, launch->rows * launch->columns >= 1 << 16);
+  // So many items take longer than waking a helper, whatever the kernel.
+  const bool surely_large = launch->rows * launch->columns >= 1 << 16;
+  share(work, launch, launch->rows * pieces, surely_large);
 }

@@ -1,10 +1,10 @@
 // Callers that share the pool at once, while its size changes. Meant to run under ThreadSanitizer.
+#include "cpu/pool.h"
+
 #include <chrono>
 #include <cstdio>
 #include <thread>
 #include <vector>
-
-#include "pool.h"
 
 extern "C" void gpurecon_set_threads(int count);
 
@@ -30,7 +30,8 @@ int main() {
   gpurecon_set_threads(4);
   bool passed[3];
   std::vector<std::thread> callers;
-  for (int k = 0; k < 3; ++k) callers.emplace_back([&passed, k] { passed[k] = every_task_runs_once(k); });
+  for (int k = 0; k < 3; ++k)
+    callers.emplace_back([&passed, k] { passed[k] = every_task_runs_once(k); });
   for (std::thread& caller : callers) caller.join();
   const bool all = passed[0] && passed[1] && passed[2];
   std::puts(all ? "thread pool: ok" : "thread pool: a task was lost or repeated");

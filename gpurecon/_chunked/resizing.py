@@ -1,0 +1,124 @@
+"""Resizing by blocks, one axis after another."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask import delayed
+
+from .._common import as_real, checks
+from .._device import CPU, Array, choose_device, move, result_dtype
+from .._images import resizing
+from .._splines import Taps
+from .blocks import block_to_estimate_on, result_meta
+from .graphs import as_dask_array
+from .tables import on_host
+
+_SMALLEST_BLOCK_BYTES = 1 << 20  # of whole lines; smaller ones would be mostly Dask's overhead
+
+
+def resize_in_blocks(
+    image: Any,
+    shape: Any,
+    options: resizing.ResizeOptions,
+    axes: Any,
+    channel_axis: int | None,
+    chunks: Any,
+    device: str | None,
+) -> Any:
+    """`gpurecon.distributed.resize`."""
+    image = as_dask_array("image", image)
+    dtype = result_dtype(image.dtype)
+    sizes = resizing.output_sizes(image.shape, shape, axes, channel_axis)
+    final_shape = tuple(sizes.get(axis, length) for axis, length in enumerate(image.shape))
+    final_chunks = da.core.normalize_chunks(
+        image.chunksize if chunks is None else chunks, final_shape, dtype=dtype
+    )
+    poles = dict(zip(sizes, resizing.checked_poles(options.poles, len(sizes)), strict=True))
+    for axis, own in poles.items():
+        if options.has_poles and isinstance(own, int):
+            poles[axis] = delayed(_fitted_poles)(
+                block_to_estimate_on(image), axis, own, options.sensor
+            ).compute()
+
+    # Axes that shrink go first.
+    for axis in sorted(sizes, key=lambda k: sizes[k] / image.shape[k]):
+        if not options.changes(image.shape[axis], sizes[axis]):
+            continue
+        if options.is_local:
+            image = _by_windows(image, axis, final_chunks[axis], options, device)
+        else:
+            own_options = options._replace(poles=poles[axis] if options.has_poles else None)
+            image = _by_whole_lines(image, axis, sizes[axis], own_options, device)
+    return image.astype(dtype).rechunk(final_chunks)
+
+
+def _fitted_poles(block: Array, axis: int, order: int, sensor: str) -> Any:
+    pixels = on_host("image", block).real.astype(float)
+    filled = np.where(np.isnan(pixels), np.nanmean(pixels), pixels)
+    return resizing.fit_poles(CPU, filled, axis, order, sensor)
+
+
+def _along(function: Callable[[Array], Array], lines: Any, axis: int, size: int) -> Any:
+    """For an array with one chunk on that axis, which the function brings to that size."""
+    chunks = (*lines.chunks[:axis], (size,), *lines.chunks[axis + 1 :])
+    return lines.map_blocks(function, chunks=chunks, meta=result_meta(lines))
+
+
+def _by_whole_lines(
+    image: Any, axis: int, size: int, options: resizing.ResizeOptions, device: str | None
+) -> Any:
+    limit = max(math.prod(image.chunksize) * image.dtype.itemsize, _SMALLEST_BLOCK_BYTES)
+    whole_on_this_axis = {k: -1 if k == axis else "auto" for k in range(image.ndim)}
+    lines = image.rechunk(whole_on_this_axis, block_size_limit=limit)
+    function = functools.partial(
+        _resized_lines, size=size, axis=axis, options=options, device=device
+    )
+    return _along(function, lines, axis, size)
+
+
+def _resized_lines(
+    block: Array, size: int, axis: int, options: resizing.ResizeOptions, device: str | None
+) -> Array:
+    return resizing.resize_with(on_host("image", block), size, options, axes=axis, device=device)
+
+
+def _by_windows(
+    image: Any,
+    axis: int,
+    chunks: tuple[int, ...],
+    options: resizing.ResizeOptions,
+    device: str | None,
+) -> Any:
+    """Each chunk of the result from the window of pixels that its taps reach."""
+    pixels = image.shape[axis]
+    size = sum(chunks)
+    width = options.output_width(pixels, size)
+    _, index, weight = options.model(None).taps(CPU, pixels, size, options.sensor, width)
+    parts = []
+    for end, count in zip(np.cumsum(chunks).tolist(), chunks, strict=True):
+        outputs = np.s_[:, end - count : end]
+        low = int(index[outputs].min())
+        high = int(index[outputs].max()) + 1
+        window = image[(slice(None),) * axis + (slice(low, high),)].rechunk({axis: -1})
+        function = functools.partial(
+            _filtered,
+            axis=axis,
+            index=index[outputs] - low,
+            weight=weight[outputs].copy(),
+            request=device,
+        )
+        parts.append(_along(function, window, axis, count))
+    return da.concatenate(parts, axis)
+
+
+def _filtered(block: Array, axis: int, index: Array, weight: Array, request: str | None) -> Array:
+    with choose_device(request, CPU) as device:
+        pixels, _ = checks.floating(
+            device, "a block of image", move(on_host("image", block), device)
+        )
+        filtered = Taps.upload(device, index, weight).apply(as_real(pixels[..., None]), axis)
+        return device.to_host(filtered.view(pixels.dtype)[..., 0])

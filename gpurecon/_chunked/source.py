@@ -1,0 +1,141 @@
+"""Samples on tiles, as a source for the fit's driver. Each real channel is a group of its own."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from .._common import Tick
+from .._scattered import FitOptions, Grid, Regularisation, driver, selection, terms
+from . import tables, tasks
+from .decomposition import Decomposition
+from .graphs import (
+    Tasks,
+    call,
+    coefficients_over,
+    computed,
+    persisted,
+    result_of,
+    samples_around,
+    shared_value,
+)
+from .masking import masked
+from .sweeps import sweep_until_settled
+from .tables import Survey
+from .tiling import Key
+
+_SEARCH_MARGIN = 16  # cells around a tile whose samples take part when it informs the choice
+
+
+class TiledSource:
+    """``routed`` is each tile's table of all the ``columns``. The result is left in ``chunks``."""
+
+    most_candidates = 3  # tiles, which one task holds together, and sets up again for every score
+
+    def __init__(
+        self,
+        grid: Grid,
+        options: FitOptions,
+        parts: Decomposition,
+        routed: Tasks,
+        columns: int,
+        offered: int,
+        dtype: Any,
+        max_distance: float | None,
+    ) -> None:
+        self.grid = grid
+        self.options = options
+        self.parts = parts
+        self.device_name = str(parts.device)
+        self.offered = offered
+        self.dtype = dtype
+        self.max_distance = max_distance
+        self.groups = [_Channel(self, column) for column in range(columns)]
+        self.chunks: list[Tasks] = []
+        """For each real channel, each tile's node values."""
+        self._routed = routed
+        self._latest: tuple[int, Tasks] = (0, routed) if columns == 1 else (-1, {})
+
+    def tables(self, column: int) -> Tasks:
+        """Each tile's, of one channel. The workers keep only the latest channel's."""
+        if self._latest[0] != column:
+            cut_down = {
+                key: call(tables.one_channel, table, self.grid.ndim, column)
+                for key, table in self._routed.items()
+            }
+            self._latest = (column, persisted(cut_down))
+        return self._latest[1]
+
+    def search(self, evidence: selection.Evidence, tick: Tick) -> Regularisation:
+        tiling = self.parts.tiling
+        boxes, trial_tables = [], []
+        for column, places in evidence.members:
+            own_tables = self.tables(column)
+            candidates = list(self.groups[column].surveys)
+            for key in (candidates[place] for place in places):
+                box = tiling.widened(key, [_SEARCH_MARGIN] * len(key))
+                around = samples_around(tiling, own_tables, key, box)
+                boxes.append(box)
+                trial_tables.append(call(tables.joined, own_tables[key], around))
+        shared = shared_value(self.parts)
+        return result_of(call(tasks.choose, shared, tuple(boxes), evidence.is_flat, *trial_tables))
+
+    def samples_used(self) -> int:
+        return sum(
+            computed({key: call(len, table) for key, table in self._routed.items()}).values()
+        )
+
+
+class _Channel:
+    """A `Group` whose candidates for informing a choice are its tiles."""
+
+    def __init__(self, source: TiledSource, column: int) -> None:
+        self._source = source
+        self._parts = source.parts
+        self._tables = functools.partial(source.tables, column)
+
+    @functools.cached_property
+    def surveys(self) -> dict[Key, Survey]:
+        """Of the tiles that have samples."""
+        grid = shared_value(self._parts.fine)
+        surveys = computed(
+            {key: call(Survey.of, grid, table) for key, table in self._tables().items()}
+        )
+        return {key: survey for key, survey in surveys.items() if survey}
+
+    def coverage(self) -> terms.Coverage:
+        if not self.surveys:
+            return terms.Coverage(0, is_determined=False)
+        total = Survey.total(self.surveys.values())
+        return terms.Coverage.on_a_grid(total.moments, self._parts.options.order, total.samples)
+
+    def signals(self) -> selection.Signals:
+        shared = shared_value(self._parts)
+        own_tables = self._tables()
+        is_alone = len(self.surveys) == 1 and len(self._source.groups) == 1
+        by_tile = {
+            key: call(tasks.signals, shared, key, own_tables[key], is_alone) for key in self.surveys
+        }
+        return selection.Signals.joined(list(computed(by_tile).values()))
+
+    def solve(self, regularisation: Regularisation, tick: Tick) -> Iterator[driver.Solved]:
+        source, tiling = self._source, self._parts.tiling
+        own_tables = self._tables()
+        fit, blocks, errors = sweep_until_settled(
+            self._parts, regularisation, own_tables, self.surveys, tick
+        )
+        shared = shared_value(fit)
+        nodes = {}
+        for key in blocks:
+            coefficients = coefficients_over(tiling, blocks, tiling.core(key))
+            nodes[key] = call(tasks.node_values, shared, key, coefficients, source.dtype)
+        if source.max_distance is not None:
+            nodes = masked(self._parts, source.grid, own_tables, nodes, source.max_distance)
+        source.chunks.append(persisted(nodes))
+
+        shortfall = None
+        if not errors[-1] <= source.options.tol:
+            shortfall = (
+                f"the tiles still differ by about {errors[-1]:.1e} of the range after {len(errors)} "
+                "sweeps: raise max_iter, the chunks, the smoothing or the tension"
+            )
+        yield driver.Solved(errors, [f"{len(blocks)} tiles"], shortfall)

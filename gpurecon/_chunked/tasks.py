@@ -1,0 +1,220 @@
+"""The numerical tasks of the iteration in `sweeps`. Arrays come and go on the host."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._common import ignore
+from .._device import CPU, Array, Device
+from .._scattered import Grid, Regularisation, geometric_mean, result, selection, solvers, terms
+from .._splines import Axis, Taps, two_scale
+from .decomposition import ChannelFit, Decomposition
+from .tables import POSITION, VALUE, WEIGHT
+from .tiling import Box, Key, grid_over, shape_of
+
+# A tile need not be solved more exactly than a sweep converges. The coarse grid's errors reach every
+# tile, and its solve is cheap, so it is held tighter.
+_TILE_TOL = 3e-3
+_COARSE_TOL = 1e-4
+_COARSE_SHARE_OF_NEGLIGIBLE = 0.1
+
+_CLAMP = 1e3  # times the largest diagonal: the held coefficients then move by a thousandth at most
+
+
+def _sorted(device: Device, grid: Grid, table: Array, widths: Any = 1) -> terms.Samples:
+    """On a grid whose cells are so many fine ones wide."""
+    points = device.asarray(table[POSITION] / widths)
+    return terms.Samples(device, grid, points, device.asarray(table[WEIGHT]))
+
+
+def _sorted_row(samples: terms.Samples, values: Array) -> Array:
+    return samples.sort(samples.device.asarray(values[:, None]))
+
+
+def _trial(device: Device, cells: Box, table: Array) -> selection.Trial:
+    samples = _sorted(device, grid_over(cells), table)
+    return selection.Trial(samples, _sorted_row(samples, table[VALUE]))
+
+
+def signals(parts: Decomposition, key: Key, table: Array, is_alone: bool) -> selection.Signals:
+    """What a tile's own samples show."""
+    with parts.open_device() as device:
+        samples, row = _trial(device, parts.tiling.core(key), table)
+        return selection.signals_of_samples(samples, row, parts.options, is_alone)
+
+
+def choose(
+    parts: Decomposition, boxes: Sequence[Box], is_flat: bool, *tables: Array
+) -> Regularisation:
+    """Smoothing and tension from the samples in some boxes."""
+    with parts.open_device() as device:
+        trials = [_trial(device, *pair) for pair in zip(boxes, tables, strict=True)]
+        return selection.choose_for_samples(trials, parts.options, is_flat, ignore)
+
+
+@functools.lru_cache(maxsize=8)
+def _refinement(cells: int, degree: int, width: int) -> Any:
+    """The sparse matrix from coarse coefficients to fine ones, on one axis."""
+    axis = Axis(cells, degree)
+    matrix = scipy.sparse.eye_array(axis.size, format="csr")
+    halvings = width.bit_length() - 1
+    for _ in range(halvings):
+        coarse, first, weight = two_scale(axis)
+        columns, taps = np.nonzero(weight)
+        entries = (weight[columns, taps], (first[columns] + taps, columns))
+        matrix = matrix @ scipy.sparse.csr_array(entries, (axis.size, coarse.size))
+        axis = coarse
+    return matrix
+
+
+def _between_levels(
+    device: Device, parts: Decomposition, box: Box, array: Array, down: bool
+) -> Array:
+    """From all the coarse coefficients to a box of fine ones or, if ``down``, the adjoint of that."""
+    for axis, ((low, high), cells) in enumerate(zip(box, parts.tiling.cells, strict=True)):
+        matrix = _refinement(cells, parts.options.degree, parts.widths[-1][axis])[low:high]
+        array = Taps.from_sparse(device, matrix.T if down else matrix).apply(array, axis)
+    return array
+
+
+def _data_term(device: Device, fit: ChannelFit, cells: Box, table: Array) -> terms.SampledGrid:
+    return terms.SampledGrid(_sorted(device, grid_over(cells), table), fit.tiling.degree)
+
+
+def _misfits(fit: ChannelFit, term: terms.SampledGrid, table: Array, x: Array) -> Array:
+    """The sorted values of a table, less the plane and the spline ``x``."""
+    rest = table[VALUE] - fit.plane[0] - table[POSITION] @ fit.plane[1:]
+    return term.misfits(_sorted_row(term.samples, rest), x)
+
+
+def _residual(fit: ChannelFit, term: terms.SampledGrid, table: Array, coefficients: Array) -> Array:
+    """What a box of cells and the samples in it add to the residual of the normal equations."""
+    device, layout = term.device, term.layout
+    x = layout.pack(device, device.asarray(coefficients))
+    residual = layout.zeros(device)
+    if len(table):
+        term.spread_into(_misfits(fit, term, table, x) * term.weight_unit, residual)
+    penalty = terms.Roughness(terms.Grams.finest(device, layout), fit.penalty_weights)
+    device.program(penalty.product(x, residual, factor=-1, base=residual))()
+    return layout.unpack(device, residual)[..., 0]
+
+
+def misfit_sizes(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -> Array:
+    """Of a tile's own samples, in their order, times the roots of their weights."""
+    sizes = np.zeros(len(table))
+    if len(table):
+        with fit.parts.open_device() as device:
+            term = _data_term(device, fit, fit.tiling.core(key), table)
+            x = term.layout.pack(device, device.asarray(coefficients))
+            (misfits,) = _misfits(fit, term, table, x)
+            sizes[device.to_host(term.samples.order)] = device.to_host(abs(misfits))
+    return sizes * np.sqrt(table[WEIGHT])
+
+
+def coarse_sums(parts: Decomposition, *tables: Array) -> terms.Sums:
+    """Their share of the coarse equations, and of the plane."""
+    table = np.concatenate(tables)
+    with parts.open_device() as device:
+        samples = _sorted(device, parts.coarse, table, parts.widths[-1])
+        return terms.Sums.of(samples, _sorted_row(samples, table[VALUE]), parts.options).on(CPU)
+
+
+def added_sums(first: terms.Sums, second: terms.Sums) -> terms.Sums:
+    total = first.copy(CPU)
+    total.add(second)
+    return total
+
+
+def plane_of(parts: Decomposition, sums: terms.Sums) -> Array:
+    """As a `ChannelFit` has it."""
+    (plane,) = sums.moments.at_corner(
+        sums.moments.plane(sums.products, parts.options.removes_slope)
+    )
+    slopes_per_coarse_cell = plane[-len(parts.tiling.cells) :]
+    return np.r_[plane[0] + sums.level[0], slopes_per_coarse_cell / parts.widths[-1]]
+
+
+def coarse_residual(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -> Array:
+    """A tile's share of the residual, restricted to the coarse grid."""
+    core = fit.tiling.core(key)
+    with fit.parts.open_device() as device:
+        residual = _residual(fit, _data_term(device, fit, core, table), table, coefficients)
+        box = fit.tiling.coefficients(core)
+        return device.to_host(_between_levels(device, fit.parts, box, residual, down=True))
+
+
+def coarse_correction(fit: ChannelFit, sums: terms.Sums, residual: Array) -> Array:
+    options = fit.parts.coarse_options
+    regularisation = fit.regularisation.on_longer_steps(geometric_mean(fit.parts.widths[-1]))
+    with fit.parts.open_device() as device:
+        term = terms.SummedGrid(device, sums.on(device), options)
+        system = solvers.MultigridEquations(term, options).system(regularisation)
+        vector = term.layout.pack(device, device.asarray(residual / term.weight_unit))
+        x = system.correction(vector, _COARSE_TOL, _COARSE_SHARE_OF_NEGLIGIBLE * fit.negligible)
+        return device.to_host(term.layout.unpack(device, x)[..., 0])
+
+
+def with_coarse_correction(fit: ChannelFit, key: Key, block: Array, coarse: Array) -> Array:
+    with fit.parts.open_device() as device:
+        box = fit.tiling.owned(key)
+        change = _between_levels(device, fit.parts, box, device.asarray(coarse), down=False)
+        return block + device.to_host(change)
+
+
+def tile_correction(fit: ChannelFit, key: Key, coefficients: Array, *tables: Array) -> Array:
+    """For the coefficients within the tile's reach, with those that extend beyond it held."""
+    degree = fit.tiling.degree
+    cells = fit.tiling.reach(key)
+    table = np.concatenate(tables)
+    held = [
+        (low > 0, high < last) for (low, high), last in zip(cells, fit.tiling.cells, strict=True)
+    ]
+
+    def zero_where_held(array: Array) -> Array:
+        for axis, (low, high) in enumerate(held):
+            layers = array.swapaxes(0, axis)
+            if low:
+                layers[:degree] = 0
+            if high:
+                layers[-degree:] = 0
+        return array
+
+    with fit.parts.open_device() as device:
+        term = _data_term(device, fit, cells, table)
+        residual = zero_where_held(_residual(fit, term, table, coefficients))
+        residual = term.layout.pack(device, residual / term.weight_unit)
+        equations = solvers.MultigridEquations(term, fit.parts.options)
+        roughness = equations.roughness(fit.regularisation)
+        # Were the clamp softer than the data, cutting the correction off would raise the energy.
+        stiffness = _CLAMP * (term.heaviest_bin + roughness.weights.diagonal())
+        system = equations.system_with(terms.ClampedRoughness.of(roughness, held, stiffness))
+        x = system.correction(residual, _TILE_TOL, fit.negligible)
+        del system  # before the result is copied out
+        return device.to_host(zero_where_held(term.layout.unpack(device, x)[..., 0]))
+
+
+def largest_move(fit: ChannelFit, before: Array, after: Array) -> float:
+    """Of the nodes that a tile's own coefficients settle, or of those if there are too few."""
+    degree = fit.tiling.degree
+    change = after - before
+    if min(change.shape) > degree:
+        grid = grid_over(tuple((0, size - degree) for size in change.shape))
+        change = result.on_nodes(CPU, grid, fit.parts.options.pieces, change)
+    return float(np.abs(change).max())
+
+
+def node_values(fit: ChannelFit, key: Key, coefficients: Array, dtype: Any) -> Array:
+    """The tile's chunk of the result."""
+    tiling = fit.tiling
+    core = tiling.core(key)
+    indices = np.ogrid[tuple(slice(*span) for span in tiling.coefficients(core))]
+    centres = [index - (tiling.degree - 1) / 2 for index in indices]
+    trend = fit.plane[0] + sum(slope * c for slope, c in zip(fit.plane[1:], centres, strict=True))
+    with fit.parts.open_device() as device:
+        with_trend = device.asarray(coefficients + trend)
+        nodes = result.on_nodes(device, grid_over(core), fit.parts.options.pieces, with_trend)
+        own_nodes = tuple(map(slice, shape_of(tiling.nodes(key))))
+        return device.to_host(device.asarray(nodes[own_nodes], dtype))

@@ -1,0 +1,30 @@
+"""What every public function shares: argument types and checks, labels, progress, safe writes."""
+
+from . import checks, labels, types
+from .atomic import replacing
+from .complex_parts import as_real, real_dtype
+from .hashing import hashed_uniform
+from .images import Image
+from .progress import Progress, Tick, ignore, ticker
+from .shapes import ceil_div, on_three_axes, shape_text
+from .warn import ConvergenceWarning, warn
+
+__all__ = [
+    "ConvergenceWarning",
+    "Image",
+    "Progress",
+    "Tick",
+    "as_real",
+    "ceil_div",
+    "checks",
+    "hashed_uniform",
+    "ignore",
+    "labels",
+    "on_three_axes",
+    "real_dtype",
+    "replacing",
+    "shape_text",
+    "ticker",
+    "types",
+    "warn",
+]

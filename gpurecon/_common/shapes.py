@@ -1,0 +1,21 @@
+"""Arithmetic on shapes."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def ceil_div(count: int, size: int) -> int:
+    """How many groups of that size it takes to hold so many items."""
+    return -(-count // size)
+
+
+def on_three_axes(values: Sequence[T], filler: T) -> tuple[T, ...]:
+    """Kernels always see the axes z, y and x. A grid with fewer lacks the leading ones."""
+    return (filler,) * (3 - len(values)) + tuple(values)
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    """As in "30 x 40"."""
+    return " x ".join(map(str, shape))

@@ -1,1 +1,0 @@
-"""Deconvolution, super-resolution and registration."""

@@ -1,0 +1,39 @@
+"""Picks the device, converts arrays and launches kernels. Nothing outside knows that CuPy exists."""
+
+from .arrays import (
+    HOST,
+    Origin,
+    adopt,
+    choose_device,
+    device_of,
+    gather,
+    host_parameter,
+    move,
+    result_dtype,
+)
+from .catalogue import kernels
+from .cpu import CPU, set_threads
+from .cuda import open_gpu
+from .device import Array, Device, Launch, Program
+from .reduce import sum_launches
+
+__all__ = [
+    "CPU",
+    "HOST",
+    "Array",
+    "Device",
+    "Launch",
+    "Origin",
+    "Program",
+    "adopt",
+    "choose_device",
+    "device_of",
+    "gather",
+    "host_parameter",
+    "kernels",
+    "move",
+    "open_gpu",
+    "result_dtype",
+    "set_threads",
+    "sum_launches",
+]

@@ -1,0 +1,130 @@
+"""Point-spread functions and their spectra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._common import checks
+from ..._device import Array, Device, host_parameter
+from ..._splines import Taps
+
+_ZERO_SUM = 1e-9  # of the sum of magnitudes
+_ASYMMETRY = 1e-7  # of the peak: the round-off of a PSF in single precision
+
+
+def checked_psf(psf: Any, ndim: int) -> Array:
+    """On the host, with sum 1 and odd sides, centred, and with no margin of zeros."""
+    kernel = host_parameter("psf", psf)
+    checks.require_real("psf", kernel)
+    if kernel.ndim != ndim or kernel.size == 0:
+        raise ValueError(
+            f"psf must have {ndim} axes like the image, but has shape {kernel.shape} "
+            "(for colour, pass channel_axis)"
+        )
+    checks.require_finite("psf", kernel)
+    kernel = kernel.astype(float)
+    kernel /= np.abs(kernel).max() or 1  # so that the sum cannot overflow
+    if not abs(kernel.sum()) > _ZERO_SUM * np.abs(kernel).sum():
+        raise ValueError("psf sums to zero, so it cannot be normalised")
+    to_odd_sides = [(0, 1 - length % 2) for length in kernel.shape]
+    kernel = np.pad(kernel / kernel.sum(), to_odd_sides)
+    without_margins = []
+    for used, length in zip(np.nonzero(kernel), kernel.shape, strict=True):
+        margin = min(used.min(), length - 1 - used.max())
+        without_margins.append(slice(margin, length - margin))
+    return kernel[tuple(without_margins)]
+
+
+def is_symmetric(psf: Array) -> bool:
+    """About the centre, along each axis."""
+    slack = _ASYMMETRY * np.abs(psf).max()
+    return all(np.abs(psf - np.flip(psf, axis)).max() <= slack for axis in range(psf.ndim))
+
+
+def fast_length(least: int) -> int:
+    """The next length whose real transform is quick."""
+    import scipy.fft
+
+    return int(scipy.fft.next_fast_len(least, real=True))
+
+
+def _last_axis_spectrum(device: Device, psf: Array, length: int) -> Array:
+    """With the PSF's centre moved to index 0 of a periodic axis of that length."""
+    wrapped = device.xp.zeros((*psf.shape[:-1], length))
+    kernel = device.asarray(psf)
+    width = psf.shape[-1]
+    start = 0
+    while start < width:  # more than two pieces only if the PSF is wider than the array
+        place = (start - width // 2) % length
+        count = min(width - start, length - place)
+        wrapped[..., place : place + count] += kernel[..., start : start + count]
+        start += count
+    return device.fft("rfftn", wrapped, axes=(-1,))
+
+
+def _phases(width: int, frequencies: Array) -> Array:
+    """For each tap of a centred filter, and each angular frequency."""
+    return (np.arange(width) - width // 2)[:, None] * frequencies
+
+
+def _dense_taps(device: Device, weight: Array) -> Taps:
+    """Every output takes every input."""
+    index = np.broadcast_to(np.arange(len(weight))[:, None], weight.shape)
+    return Taps.upload(device, index, weight)
+
+
+def fourier_response(device: Device, psf: Array, shape: Sequence[int], dtype: Any) -> Array:
+    """The half spectrum of the periodic convolution.
+
+    On the leading axes the PSF is short, so summing its few waves beats a zero-padded FFT.
+    """
+    complex_type = np.result_type(dtype, np.complex64)
+    response = _last_axis_spectrum(device, psf, shape[-1]).astype(complex_type)
+    for axis in reversed(range(psf.ndim - 1)):
+        # Taps are real, so h · exp(−iφ) is summed as h · cos φ − (i h) · sin φ.
+        phases = _phases(psf.shape[axis], 2 * np.pi * np.fft.fftfreq(shape[axis]))
+        h_and_ih = device.xp.concatenate([response, response * 1j], axis=axis).view(dtype)
+        waves = _dense_taps(device, np.r_[np.cos(phases), -np.sin(phases)])
+        response = waves.apply(h_and_ih, axis).view(complex_type)
+    return response
+
+
+def cosine_response(device: Device, psf: Array, shape: Sequence[int], dtype: Any) -> Array:
+    """The eigenvalues of convolution with a symmetric PSF under mirrored borders."""
+    over_two_periods = _last_axis_spectrum(device, psf, 2 * shape[-1])
+    response = device.asarray(over_two_periods.real[..., :-1], dtype)
+    for axis in reversed(range(psf.ndim - 1)):
+        phases = _phases(psf.shape[axis], np.pi * np.arange(shape[axis]) / shape[axis])
+        response = _dense_taps(device, np.cos(phases)).apply(response, axis)
+    return response
+
+
+def on_axis(vector: Array, axis: int, ndim: int) -> Array:
+    """Shaped to broadcast along that axis of an array."""
+    return vector.reshape((-1,) + (1,) * (ndim - 1 - axis))
+
+
+def cosine_taper(device: Device, length: int, share: float) -> Array:
+    """A window that rises from 0 to 1 over that share of its length at each end."""
+    xp = device.xp
+    centres = xp.arange(length) + 0.5
+    from_an_end = xp.minimum(centres, length - centres) / max(length * share, 1)
+    return 0.5 - 0.5 * xp.cos(np.pi * xp.minimum(from_an_end, 1.0))
+
+
+def laplacian(device: Device, shape: Sequence[int]) -> Array:
+    """Minus the eigenvalues of the discrete Laplacian, on the half spectrum."""
+    xp = device.xp
+    total: Array = 0
+    for axis, length in enumerate(shape):
+        count = length // 2 + 1 if axis == len(shape) - 1 else length
+        angles = xp.arange(count, dtype=float) * (2 * np.pi / length)
+        total = total + on_axis((2 - 2 * xp.cos(angles)).astype(np.float32), axis, len(shape))
+    return total
+
+
+def power_of(spectrum: Array) -> Array:
+    power = spectrum.real**2
+    power += spectrum.imag**2
+    return power

@@ -1,0 +1,135 @@
+"""`inpaint`: filling the missing pixels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._common import Image, Progress, checks, labels, ticker
+from .._common.types import ArrayLike, Boundaries, DeviceName, Lengths, Smoothing
+from .._device import Array, Device, gather, result_dtype
+from .pixel_fit import PixelFit, pixel_grid
+
+
+def inpaint(
+    image: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    channel_axis: int | None = None,
+    smoothing: Smoothing | None = None,
+    tension: float | None = None,
+    degree: int = 3,
+    order: int | None = None,
+    boundary: Boundaries = "free",
+    scale: Lengths | None = None,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    device: DeviceName = None,
+    progress: Progress = False,
+) -> Array:
+    """Fill the missing pixels of a signal, picture or volume with a smooth spline.
+
+    Parameters
+    ----------
+    image : array
+        With 1 to 3 axes besides the channels. NaN and masked pixels are missing.
+    mask : array of bool, optional
+        True where a pixel is missing too. Of the image's shape, with or without the channels.
+    channel_axis : int, optional
+        The axis of colours or other channels, if there is one.
+    smoothing : float, "auto" or "gcv", optional
+        In pixel units. If given, the known pixels are smoothed as well; if not, they are kept exactly.
+    tension, degree, order, boundary, scale, tol, max_iter, device, progress
+        As for `fit`. Some tension, such as 0.1, keeps wide holes from overshooting. The period of a
+        periodic axis is its length.
+
+    Returns
+    -------
+    array
+        Of the image's shape, in floating point.
+
+    Raises
+    ------
+    ValueError
+        For bad arguments, or if a channel has no known pixel.
+
+    See Also
+    --------
+    fit : Samples that do not lie on a grid.
+    deconvolve : Fills missing pixels of a blurred image.
+
+    Examples
+    --------
+    >>> import numpy as np, gpurecon
+    >>> ramp = np.add.outer(np.arange(3.0), np.arange(4.0))
+    >>> ramp[1, 1:3] = np.nan
+    >>> gpurecon.inpaint(ramp)[1].round(6)
+    array([1., 2., 3., 4.])
+    """
+    target, origin, (array, holes) = gather(device, image=image, mask=mask)
+    with target, ticker(progress, "inpaint") as tick:
+        xp = target.xp
+        if holes is not None:
+            in_floating_point = array.astype(result_dtype(array.dtype), copy=False)
+            array = xp.where(_expanded(holes, array.shape, channel_axis), np.nan, in_floating_point)
+        picture = Image.checked(target, array, channel_axis)
+        table = picture.table
+        missing = xp.isnan(table)
+        if bool(missing.all(axis=0).any()):
+            raise ValueError("image has no known pixel to fill the others from")
+
+        # An axis of one pixel has no cell, and is left out of the fit.
+        axes = [k for k, length in enumerate(picture.shape) if length > 1]
+        keeps_known = smoothing is None
+        if not axes or (keeps_known and not bool(missing.any())):
+            filled = table.copy()
+        else:
+
+            def on_those_axes(name: str, value: Any) -> list[Any]:
+                return [checks.per_axis(name, value, len(picture.shape))[k] for k in axes]
+
+            pixel_fit = PixelFit.checked(
+                len(axes),
+                smoothing=smoothing,
+                tension=tension,
+                degree=degree,
+                order=order,
+                scale=None if scale is None else on_those_axes("scale", scale),
+                tol=tol,
+                max_iter=max_iter,
+            )
+            shape = [picture.shape[k] for k in axes]
+            rules = on_those_axes("boundary", boundary)
+            bounds = [
+                (0, n if rule == "periodic" else n - 1)
+                for n, rule in zip(shape, rules, strict=True)
+            ]
+            (known,) = xp.nonzero(~missing.all(axis=1))
+            points = _positions(target, known, shape)
+            nodes = pixel_fit.nodes(target, pixel_grid(bounds, rules), points, table[known], tick)
+            # A periodic axis has one node more than pixels.
+            filled = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)
+            if keeps_known:
+                filled = xp.where(missing, filled, table)
+        result = origin.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
+    return labels.like(image, result)
+
+
+def _positions(device: Device, flat_indices: Array, shape: list[int]) -> Array:
+    """A float64 row of indices for each pixel."""
+    points = device.xp.empty((len(flat_indices), len(shape)))
+    for axis, length in enumerate(shape):
+        points[:, axis] = flat_indices // math.prod(shape[axis + 1 :]) % length
+    return points
+
+
+def _expanded(mask: Array, shape: tuple[int, ...], channel_axis: int | None) -> Array:
+    """The mask as booleans that broadcast against the image."""
+    if mask.shape == shape:
+        return mask != 0
+    axis = checks.optional_axis("channel_axis", channel_axis, len(shape))
+    if axis is None or mask.shape != shape[:axis] + shape[axis + 1 :]:
+        raise ValueError(f"mask has shape {mask.shape}, which does not match the image's {shape}")
+    return mask.reshape((*shape[:axis], 1, *shape[axis + 1 :])) != 0

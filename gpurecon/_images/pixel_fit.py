@@ -1,0 +1,60 @@
+"""Pixels as scattered samples: what `inpaint` and `warp` share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._common import Tick
+from .._device import Array, Device
+from .._scattered import FitOptions, Grid, PointSet, UndeterminedSlope, Values, make_grid, result
+
+# By the number of axes, in grid units: little enough to pass for interpolation. Volumes get more,
+# which spares them the patch smoother.
+_LIGHT_SMOOTHING = {1: 1e-4, 2: 1e-3, 3: 1e-2}
+
+_TENSION_ACROSS_A_LINE = (
+    0.5  # any will do: it keeps the fit level across pixels that lie on one line
+)
+
+
+def pixel_grid(bounds: Sequence[tuple[int, int]], boundary: Any = "free") -> Grid:
+    """With nodes one pixel apart."""
+    return make_grid(np.array(bounds, float), spacing=1, boundary=boundary)
+
+
+class PixelFit(NamedTuple):
+    """The options of a fit whose smoothing and tension the caller may have left out."""
+
+    options: FitOptions
+    is_light: bool
+    may_add_tension: bool
+
+    @classmethod
+    def checked(cls, ndim: int, *, smoothing: Any, tension: Any, **keywords: Any) -> Self:
+        """The keywords are those of `FitOptions`."""
+        is_light = smoothing is None
+        options = FitOptions.checked(
+            ndim, smoothing=0 if is_light else smoothing, tension=tension, **keywords
+        )
+        return cls(options, is_light, may_add_tension=tension is None)
+
+    def options_on(self, grid: Grid) -> FitOptions:
+        if not self.is_light:
+            return self.options
+        smoothing = _LIGHT_SMOOTHING[grid.ndim] * self.options.smoothing_unit(grid)
+        return dataclasses.replace(self.options, smoothing=smoothing)
+
+    def nodes(self, device: Device, grid: Grid, points: Array, table: Array, tick: Tick) -> Array:
+        """The fit to a table of pixels, a row for each of the float64 points, at the grid's nodes."""
+        values = Values.checked(device, table, len(points))
+        options = self.options_on(grid)
+        try:
+            data = PointSet(device, grid, options, points).fit(values, tick)
+        except UndeterminedSlope:
+            if not self.may_add_tension or options.order != 2:
+                raise
+            options = dataclasses.replace(options, tension=_TENSION_ACROSS_A_LINE)
+            data = PointSet(device, grid, options, points).fit(values, tick)
+        return result.on_nodes(device, grid, data.pieces, data.coefficients)

@@ -1,0 +1,21 @@
+"""Resizing and interpolation that respect how the sensor saw the scene.
+
+- `models`: a scene as a sum of shifted copies of one function, and the taps by which a sensor sees it.
+- `local`, `exponential`: the functions of Boult and Wolberg, and of Kirshner, Porat and Unser.
+- `options`, `operators`: what is asked, and the work along one axis.
+- `whole_image`, `points`, `api`: all axes together, values at points, and the public functions.
+"""
+
+from .api import interpolate, output_sizes, resize, resize_with
+from .exponential import checked_poles, fit_poles
+from .options import ResizeOptions
+
+__all__ = [
+    "ResizeOptions",
+    "checked_poles",
+    "fit_poles",
+    "interpolate",
+    "output_sizes",
+    "resize",
+    "resize_with",
+]

@@ -1,0 +1,250 @@
+"""`resize` and `interpolate`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._common import Image, as_real, checks, labels
+from ..._common.types import (
+    ArrayLike,
+    DeviceName,
+    InterpolationMethod,
+    PointSample,
+    Poles,
+    ResizeMethod,
+    Sample,
+    Sensor,
+    Shape,
+)
+from ..._device import Array, gather, result_dtype
+from .exponential import checked_poles
+from .options import LOCAL_METHODS, ResizeOptions
+from .points import at_points
+from .whole_image import resized
+
+# Bytes for each output pixel. The local models hold the result and the pass before it, in copies of
+# its type; the others six float64 arrays. Each pixel of an axis has its taps besides.
+_LOCAL_COPIES = 1.6
+_SOLVED_BYTES = 48
+_TAP_BYTES = 120
+
+_MOST_AXES_TO_INTERPOLATE = 8  # the taps of a point grow as a power of this
+
+
+def resize(
+    image: ArrayLike,
+    shape: Shape,
+    *,
+    method: ResizeMethod = "quadratic",
+    sensor: Sensor = "box",
+    sample: Sample = "area",
+    a: float = -1.0,
+    poles: Poles | None = None,
+    axes: Shape | None = None,
+    channel_axis: int | None = None,
+    device: DeviceName = None,
+) -> Array:
+    """Resize an array of any dimension, by any factor on each axis.
+
+    Pixel i covers [i, i + 1), and input and output cover the same extent. Each method restores a
+    scene that the sensor would see as the input, and samples that.
+
+    Parameters
+    ----------
+    image : array
+        A NaN makes only the output pixels near it NaN.
+    shape : int or sequence of int
+        The new length of each of ``axes``.
+    method : {"quadratic", "two-piece", "sobolev", "min-norm", "least-squares"}
+        The model of the scene. The first two are local, with replicated borders (Boult and Wolberg).
+        "sobolev" is the best linear estimate and "min-norm" the consistent scaling of Kirshner et
+        al., which when reducing is "sobolev". "least-squares" fits a cubic spline at the output's
+        resolution. These three mirror the borders.
+    sensor : {"box", "gaussian", "point"}
+        How an input pixel saw the scene; "gaussian" is the cubic B-spline of one pixel's width. The
+        Sobolev models take "box" and "point".
+    sample : {"area", "restored", "reconstructed"}
+        What an output pixel is: the same sensor scaled to it, the scene at a point, or the unscaled
+        sensor at a point.
+    a : float
+        The cubic-convolution parameter of the local models; 0 gives linear edges.
+    poles : sequence of 1 to 3 numbers, one such for each axis, or int, optional
+        For the Sobolev models, per input pixel. An int from 1 to 3 fits that many to each axis of
+        the image; by default 2.
+    axes : int or sequence of int, optional
+        By default all but ``channel_axis``.
+    channel_axis : int, optional
+        The axis of colours or other channels, if there is one.
+    device : str, optional
+        As for `fit`.
+
+    Returns
+    -------
+    array
+        With the new lengths on those axes, in floating point.
+
+    Raises
+    ------
+    ValueError
+        For bad arguments, or a combination of them that has no meaning.
+    MemoryError
+        If the result would not fit.
+
+    See Also
+    --------
+    interpolate : The same models at any coordinates.
+    superresolve : Finer pixels from several frames.
+
+    References
+    ----------
+    T. E. Boult and G. Wolberg, "Local image reconstruction and sub-pixel restoration algorithms".
+    H. Kirshner, M. Porat and M. Unser, "A stochastic minimum-norm approach to image and texture
+    interpolation".
+
+    Examples
+    --------
+    >>> import gpurecon
+    >>> (32 * gpurecon.resize([1.0, -2.0, 3.0, 0.0], 8)).round(9)
+    array([ 52.,  12., -77., -51.,  83., 109.,  20., -20.])
+    """
+    options = ResizeOptions.checked(method, sensor, sample, a, poles)
+    return resize_with(image, shape, options, axes, channel_axis, device)
+
+
+def resize_with(
+    image: Any,
+    shape: Any,
+    options: ResizeOptions,
+    axes: Any = None,
+    channel_axis: int | None = None,
+    device: str | None = None,
+) -> Array:
+    """`resize`, with checked options."""
+    target, origin, (array,) = gather(device, image=image)
+    sizes = output_sizes(array.shape, shape, axes, channel_axis)
+    poles = dict(zip(sizes, checked_poles(options.poles, len(sizes)), strict=True))
+    with target:
+        outputs = math.prod(sizes.get(axis, length) for axis, length in enumerate(array.shape))
+        itemsize = result_dtype(array.dtype).itemsize
+        per_output = _LOCAL_COPIES * itemsize if options.is_local else _SOLVED_BYTES
+        needed = outputs * per_output + _TAP_BYTES * sum(sizes.values())
+        checks.require_memory(target, needed, "the result", "use a smaller shape")
+        pixels, has_nan = checks.floating(target, "image", array)
+        parts = resized(target, as_real(pixels[..., None]), sizes, options, poles, has_nan)
+        result = origin.deliver(parts.view(pixels.dtype)[..., 0])
+    return labels.resized(image, result, sizes)
+
+
+def output_sizes(
+    old: Sequence[int], shape: Any, axes: Any, channel_axis: int | None
+) -> dict[int, int]:
+    """The new length of each axis that is resized, for an image of the old shape."""
+    ndim = len(old)
+    if not ndim or 0 in old:
+        raise ValueError(f"image is empty or has no axes: its shape is {tuple(old)}")
+    channel_axis = checks.optional_axis("channel_axis", channel_axis, ndim)
+    all_but_channels = [axis for axis in range(ndim) if axis != channel_axis]
+    listed = all_but_channels if axes is None else np.atleast_1d(axes).tolist()
+    chosen = [checks.axis_index("axes", axis, ndim) for axis in listed]
+    if len(set(chosen)) < len(chosen) or channel_axis in chosen:
+        raise ValueError(f"axes must all differ, and leave out channel_axis, but are {listed}")
+    # The whole shape of the result will do too.
+    kept = [axis for axis in range(ndim) if axis not in chosen]
+    if (
+        kept
+        and np.ndim(shape) == 1
+        and len(shape) == ndim
+        and all(shape[k] == old[k] for k in kept)
+    ):
+        shape = [shape[axis] for axis in chosen]
+    lengths = checks.per_axis("shape (for colour, pass channel_axis)", shape, len(chosen))
+    return {axis: checks.integer("shape", n, 1) for axis, n in zip(chosen, lengths, strict=True)}
+
+
+def interpolate(
+    image: ArrayLike,
+    coordinates: ArrayLike | Sequence[ArrayLike],
+    *,
+    method: InterpolationMethod = "quadratic",
+    sensor: Sensor = "box",
+    sample: PointSample = "reconstructed",
+    a: float = -1.0,
+    poles: Poles | None = None,
+    channel_axis: int | None = None,
+    device: DeviceName = None,
+) -> Array:
+    """Evaluate the models of `resize` at any coordinates.
+
+    Parameters
+    ----------
+    image : array
+        A NaN makes only the values near it NaN.
+    coordinates : array, shape (axes, ...)
+        In pixel indices, as in `scipy.ndimage.map_coordinates`. Beyond the edge the image goes on
+        as the method's border says.
+    sample : {"reconstructed", "restored"}
+        The first passes through the pixels; the second is the scene before the sensor's blur.
+    method, sensor, a, poles, channel_axis, device
+        As for `resize`. "min-norm" and "least-squares" need an output grid, and are not offered.
+
+    Returns
+    -------
+    array
+        Of the coordinates' trailing shape, followed by the channels if there are any.
+
+    Raises
+    ------
+    ValueError
+        For bad arguments, or coordinates that are not finite.
+
+    See Also
+    --------
+    resize : The same models on a regular grid.
+    warp : Maps forward, from each pixel of the image to a position in the output.
+
+    Examples
+    --------
+    >>> import gpurecon
+    >>> gpurecon.interpolate([0.0, 0.0, 0.0, 32.0, 0.0, 0.0, 0.0], [[3.0, 3.5, 4.5]]).round(9)
+    array([32. , 19. , -3.5])
+    """
+    checks.choice("method of interpolate", method, (*LOCAL_METHODS, "sobolev"))
+    options = ResizeOptions.checked(method, sensor, sample, a, poles, ("reconstructed", "restored"))
+    coordinates = _stacked(coordinates)
+    target, origin, (array, places) = gather(device, image=image, coordinates=coordinates)
+    with target:
+        picture = Image.checked(target, array, channel_axis, most_axes=_MOST_AXES_TO_INTERPOLATE)
+        ndim = len(picture.shape)
+        if places.shape[:1] != (ndim,):
+            raise ValueError(
+                f"coordinates must have shape ({ndim}, ...), a row for each axis, not {places.shape}"
+            )
+        checks.require_real("coordinates", places)
+        checks.require_finite("coordinates", places)
+        needed = places[0].size * (picture.table[0].nbytes + 8 * ndim)
+        checks.require_memory(target, needed, "the result", "ask for fewer values")
+        table = target.asarray(places, float).reshape(ndim, -1)
+        parts = at_points(
+            target, as_real(picture.pixels), table, options, checked_poles(poles, ndim)
+        )
+        values = parts.view(picture.pixels.dtype).reshape(
+            *places.shape[1:], picture.pixels.shape[-1]
+        )
+        result = origin.deliver(values[..., 0] if channel_axis is None else values)
+    return labels.sampled(image, coordinates, result, picture.channel_axis)
+
+
+def _stacked(coordinates: Any) -> Any:
+    """A list of arrays as one array, on their device: NumPy could not stack those of a GPU."""
+    is_list = isinstance(coordinates, list | tuple) and len(coordinates) > 0
+    if not (is_list and all(getattr(row, "ndim", 0) for row in coordinates)):
+        return coordinates
+    holder, origin, rows = gather(
+        None, **{f"coordinates[{k}]": row for k, row in enumerate(coordinates)}
+    )
+    with holder:
+        return origin.deliver(holder.xp.stack(rows))

@@ -1,0 +1,36 @@
+"""Conjugate gradients around Galerkin V-cycles, on stencils in the kernels' own storage.
+
+`gpurecon.multigrid` is the public face of this package. The scattered fit uses it directly.
+"""
+
+from .conjugate_gradients import ConjugateGradients, Outcome, Readout
+from .cycle import Cycle
+from .layout import HALO, Colours, Layout
+from .levels import DirectLevel, Level, Steps, StoredLevel, describe_levels
+from .patches import Patches, PatchShape
+from .relaxation import point_sweep, red_black_sweep
+from .stencil import PackedStencil
+from .transfer import Transfer, coarsened, coarsening_plan
+
+__all__ = [
+    "HALO",
+    "Colours",
+    "ConjugateGradients",
+    "Cycle",
+    "DirectLevel",
+    "Layout",
+    "Level",
+    "Outcome",
+    "PackedStencil",
+    "PatchShape",
+    "Patches",
+    "Readout",
+    "Steps",
+    "StoredLevel",
+    "Transfer",
+    "coarsened",
+    "coarsening_plan",
+    "describe_levels",
+    "point_sweep",
+    "red_black_sweep",
+]

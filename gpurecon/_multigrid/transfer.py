@@ -1,0 +1,155 @@
+"""Prolongation U, restriction Uᵀ and the Galerkin product UᵀAU between two levels."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._device import Array, Device, Launch
+from .._splines import Axis, Taps, padded_rows, two_scale
+from .layout import HALO, Layout
+from .stencil import PackedStencil
+
+COARSEST_NODES = 150
+"""A level this small is inverted on the host, in about the time of one more level's launches."""
+
+# An axis is halved with the shortest if its step is within √2 of that: cells stay nearest to square.
+_NEARLY_SHORTEST = 1.42
+
+# For the grid's axes z, y and x: which axis of a vector each is, and the padding before it.
+_VECTOR_AXIS = (0, 1, 3)
+_PADDING = (0, 0, HALO)
+
+
+def coarsening_plan(layout: Layout, steps: Sequence[float]) -> list[tuple[int, ...]]:
+    """The axes to halve at each level. Where cells are elongated, only their short sides."""
+    plan = []
+    while layout.nodes > COARSEST_NODES:
+        able = [k for k, axis in enumerate(layout.axes) if axis.can_coarsen]
+        if not able:
+            break
+        shortest = min(steps[k] for k in able)
+        halved = tuple(k for k in able if steps[k] <= _NEARLY_SHORTEST * shortest)
+        plan.append(halved)
+        layout = coarsened(layout, halved)
+        steps = [2 * step if k in halved else step for k, step in enumerate(steps)]
+    return plan
+
+
+def coarsened(layout: Layout, halved: Sequence[int]) -> Layout:
+    for k in halved:
+        layout = layout.with_axis(k, two_scale(layout.axes[k]).coarse)
+    return layout
+
+
+class _Tables(NamedTuple):
+    """The two-scale matrix of an axis, in the three forms that kernels read."""
+
+    up: tuple[Array, Array]
+    down: tuple[Array, Array]
+    first: Array
+    weight: Array
+    """With ``first``, as in `two_scale` but continued by ``degree`` columns beyond each end."""
+
+
+@functools.lru_cache(maxsize=256)
+def _tables(axis: Axis) -> _Tables:
+    coarse, first, weight = two_scale(axis)
+    is_ring = axis.boundary == "periodic"
+    fine = first[:, None] + np.arange(weight.shape[1])
+    fine = fine % axis.size if is_ring else np.clip(fine, 0, axis.size - 1)
+    columns, taps = np.nonzero(weight)
+    up = padded_rows(fine[columns, taps], columns, weight[columns, taps], axis.size)
+
+    turns, wrapped = np.divmod(np.arange(-axis.degree, coarse.size + axis.degree), coarse.size)
+    exists = (turns == 0) | is_ring
+    return _Tables(
+        up=up,
+        down=(fine.T, weight.T),
+        first=first[wrapped] + turns * axis.size,
+        weight=weight[wrapped] * exists[:, None],
+    )
+
+
+class AxisTransfer:
+    """U along one axis."""
+
+    def __init__(self, device: Device, axis: Axis) -> None:
+        tables = _tables(axis)
+        self.device = device
+        self.fine = axis
+        self.coarse = two_scale(axis).coarse
+        self.up = Taps.upload(device, *tables.up)
+        self.down = Taps.upload(device, *tables.down)
+        self._first = device.asarray(tables.first)
+        self._weight = device.asarray(tables.weight)
+
+    def galerkin(self, stencil: PackedStencil, axis: int) -> PackedStencil:
+        """UᵀAU, with U acting on that axis of the stencil's grid."""
+        coarse = stencil.layout.with_axis(axis, self.coarse)
+        product = PackedStencil.zeros(self.device, coarse, stencil.dtype)
+        shared = {
+            "fine": stencil.layout,
+            "coarse": coarse,
+            "first": self._first,
+            "weight": self._weight,
+            "a": stencil.entries,
+            "product": product.entries,
+        }
+        if axis == 2:
+            self.device.run(
+                "galerkin_along",
+                coarse.lines * coarse.blocks,
+                coarse.columns,
+                R=self.fine.degree,
+                regular=self.fine.boundary == "free",
+                **shared,
+            )
+        else:
+            rows = math.prod(coarse.stencil_shape[:-1])
+            self.device.run("galerkin_across", rows, coarse.columns, axis=axis, **shared)
+        return product.fill_halo()
+
+
+class Transfer:
+    """U, the tensor product of the two-scale matrices of the axes that are halved."""
+
+    def __init__(self, device: Device, fine: Layout, halved: Sequence[int]) -> None:
+        self.device = device
+        self.fine = fine
+        self.coarse = coarsened(fine, halved)
+        # Leading axes first: the last costs most per element, so it gets the smallest array.
+        self.axes = {k: AxisTransfer(device, fine.axes[k]) for k in sorted(halved)}
+
+    def galerkin(self, stencil: PackedStencil) -> PackedStencil:
+        for k, transfer in self.axes.items():
+            stencil = transfer.galerkin(stencil, k)
+        return stencil
+
+    def buffers(self, channels: int, dtype: Any) -> list[Array]:
+        """The vectors between one axis's pass and the next."""
+        grid = self.fine.with_channels(channels)
+        halved = list(self.axes)
+        layouts = [coarsened(grid, halved[:done]) for done in range(1, len(halved))]
+        return [layout.zeros(self.device, dtype) for layout in layouts]
+
+    def restrict(self, fine: Array, coarse: Array, buffers: list[Array]) -> list[Launch]:
+        """``coarse = Uᵀ fine``."""
+        vectors = [fine, *buffers, coarse]
+        return [
+            transfer.down.launch(vectors[n], vectors[n + 1], _VECTOR_AXIS[k], _PADDING[k])
+            for n, (k, transfer) in enumerate(self.axes.items())
+        ]
+
+    def prolong(self, coarse: Array, fine: Array, buffers: list[Array], add: bool) -> list[Launch]:
+        """``fine = U coarse`` or, with ``add``, ``fine += U coarse``."""
+        vectors = [fine, *buffers, coarse]
+        from_fine_to_coarse = [
+            transfer.up.launch(
+                vectors[n + 1], vectors[n], _VECTOR_AXIS[k], _PADDING[k], add=add and n == 0
+            )
+            for n, (k, transfer) in enumerate(self.axes.items())
+        ]
+        return from_fine_to_coarse[::-1]

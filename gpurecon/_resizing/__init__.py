@@ -1,1 +1,0 @@
-"""Resizing and interpolation that respect how the sensor saw the scene."""

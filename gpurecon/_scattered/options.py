@@ -1,0 +1,216 @@
+"""The options of a fit, checked once and then passed as one object."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self, TypedDict
+
+from .._common import Progress, checks
+from .._common.types import ArrayLike, Basis, Boundaries, DeviceName, Lengths, Loss, Smoothing
+from .._device import Array
+from .._splines import MOST_TAPS, bspline_pieces, checked_basis, reproduces_lines
+from .grid import Grid
+
+DEFAULT_MAX_ITER = 500
+
+# Leaves room for the factors that multiply a smoothing within double precision's 1e308.
+_LARGEST_UNIT = 1e280
+
+
+class SolveKeywords(TypedDict, total=False):
+    """The keywords of `gpurecon.fit` that may change once the samples have been summed."""
+
+    smoothing: Smoothing
+    tension: float | None
+    tol: float
+    max_iter: int | None
+    memory_limit: float | None
+
+
+class OptionKeywords(SolveKeywords, total=False):
+    """Those that make up `FitOptions`."""
+
+    degree: int
+    order: int | None
+    scale: Lengths | None
+    loss: Loss
+    basis: "Basis | None"
+
+
+class FitKeywords(OptionKeywords, total=False):
+    """All the keywords of `gpurecon.fit`."""
+
+    spacing: Lengths | None
+    bounds: ArrayLike | None
+    weights: ArrayLike | None
+    boundary: Boundaries
+    device: DeviceName
+    progress: Progress
+
+
+class Regularisation(NamedTuple):
+    """The strength of the penalty, given or chosen, in the caller's units."""
+
+    smoothing: float
+    tension: float
+    search_bound: str | None = None
+    """ "lower" or "upper", if a search ended at that end of its range."""
+
+    def on_longer_steps(self, ratio: float) -> "Regularisation":
+        """The same penalty on a grid whose mean step is so many times as long.
+
+        The membrane's term is ``smoothing · tension / step²``, so its share has to grow.
+        """
+        plate = 1 - self.tension
+        membrane = self.tension * ratio**2
+        return Regularisation(self.smoothing * (plate + membrane), membrane / (plate + membrane))
+
+
+@dataclasses.dataclass(frozen=True)
+class FitOptions:
+    """What to minimise, among which splines, and how exactly. The grid is apart from it."""
+
+    smoothing: float | str
+    """A number, or the rule that chooses one."""
+    tension: float | None
+    """None if it is to be chosen too."""
+    pieces: Array
+    """The generator, as polynomials on one cell."""
+    order: int
+    scale: tuple[float, ...]
+    loss: str
+    tol: float
+    max_iter: int
+    memory_limit: float | None
+
+    @classmethod
+    def checked(
+        cls,
+        ndim: int,
+        *,
+        smoothing: Any = "auto",
+        tension: Any = None,
+        degree: Any = 3,
+        order: Any = None,
+        basis: Any = None,
+        scale: Any = None,
+        loss: Any = "squared",
+        tol: Any = 1e-4,
+        max_iter: Any = None,
+        memory_limit: Any = None,
+    ) -> Self:
+        """From the arguments of `gpurecon.fit`, for points with so many axes."""
+        pieces = _checked_pieces(ndim, degree, basis)
+        order = _checked_order(ndim, pieces.shape[1] - 1, order)
+        smoothing = _checked_smoothing(smoothing)
+        units = checks.per_axis("scale", 1.0 if scale is None else scale, ndim)
+        if memory_limit is not None:
+            memory_limit = checks.positive("memory_limit", memory_limit)
+        return cls(
+            smoothing=smoothing,
+            tension=_checked_tension(tension, smoothing, order, pieces),
+            pieces=pieces,
+            order=order,
+            scale=tuple(checks.positive("scale", unit) for unit in units),
+            loss=checks.choice("loss", loss, ("squared", "huber")),
+            tol=checks.positive("tol", tol),
+            max_iter=checks.integer(
+                "max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter, 1
+            ),
+            memory_limit=memory_limit,
+        )
+
+    @property
+    def degree(self) -> int:
+        return int(self.pieces.shape[1]) - 1
+
+    @property
+    def taps(self) -> int:
+        """How many coefficients on an axis overlap each cell."""
+        return len(self.pieces)
+
+    @property
+    def removes_slope(self) -> bool:
+        """Whether the penalty leaves the data's plane alone, and not only their mean."""
+        return self.order > 1
+
+    @property
+    def given(self) -> Regularisation | None:
+        """None if there is something to choose."""
+        if isinstance(self.smoothing, str):
+            return None
+        return Regularisation(self.smoothing, self.tension or 0.0)
+
+    def fixed_at(self, regularisation: Regularisation) -> Self:
+        smoothing, tension, _ = regularisation
+        return dataclasses.replace(self, smoothing=smoothing, tension=tension)
+
+    def coefficient_shape(self, grid: Grid) -> tuple[int, ...]:
+        return tuple(cells + self.taps - 1 for cells in grid.cells)
+
+    def steps(self, grid: Grid) -> tuple[float, ...]:
+        """The grid's steps as the penalty measures them."""
+        return tuple(step / unit for step, unit in zip(grid.steps, self.scale, strict=True))
+
+    def smoothing_unit(self, grid: Grid) -> float:
+        """The smoothing that is 1 in grid units, where the mean step and the weights are 1."""
+        try:
+            unit = geometric_mean(self.steps(grid)) ** (2 * self.order - grid.ndim)
+        except (OverflowError, ValueError):
+            unit = 0
+        if not 1 / _LARGEST_UNIT < unit < _LARGEST_UNIT:
+            raise ValueError(f"steps of {grid.steps} are beyond double precision: pass scale=")
+        return unit
+
+    def require_suitable(self, grid: Grid) -> None:
+        """Raise ValueError unless such a spline can be fitted on the grid."""
+        self.smoothing_unit(grid)
+        for axis, (nodes, rule) in enumerate(zip(grid.shape, grid.boundary, strict=True)):
+            if rule == "periodic" and nodes <= self.taps:
+                raise ValueError(
+                    f"periodic axis {axis} needs at least {self.taps + 1} nodes "
+                    f"at degree {self.degree}, not {nodes}"
+                )
+
+
+def geometric_mean(lengths: Sequence[float]) -> float:
+    return math.exp(sum(map(math.log, lengths)) / len(lengths))
+
+
+def _checked_pieces(ndim: int, degree: Any, basis: Any) -> Array:
+    if basis is None:
+        highest = MOST_TAPS - 1 if ndim == 1 else 3
+        return bspline_pieces(checks.integer(f"degree in {ndim}-D", degree, 1, highest))
+    if ndim > 1:
+        raise ValueError(f"basis is for 1-D fits only, but the points have {ndim} axes")
+    return checked_basis(basis)
+
+
+def _checked_order(ndim: int, degree: int, order: Any) -> int:
+    usual = min(degree, 2)
+    if order is None:
+        return usual
+    highest = degree if ndim == 1 else usual
+    return checks.integer(f"order at degree {degree} in {ndim}-D", order, 1, highest)
+
+
+def _checked_smoothing(smoothing: Any) -> float | str:
+    if not (smoothing is None or isinstance(smoothing, str)):
+        return checks.number("smoothing", smoothing, 0)
+    if smoothing not in ("auto", "gcv"):
+        raise ValueError(f"smoothing must be a number, 'auto' or 'gcv', not {smoothing!r}")
+    return str(smoothing)
+
+
+def _checked_tension(
+    tension: Any, smoothing: float | str, order: int, pieces: Array
+) -> float | None:
+    if tension is None:
+        can_be_chosen = smoothing == "auto" and order == 2 and reproduces_lines(pieces)
+        return None if can_be_chosen else 0.0
+    tension = checks.number("tension", tension, 0, 1)
+    if tension and order != 2:
+        raise ValueError(f"tension needs order=2, but order is {order}")
+    if tension and not reproduces_lines(pieces):
+        raise ValueError("tension needs a basis that reproduces straight lines")
+    return tension

@@ -1,0 +1,208 @@
+"""The bytes that a fit takes, counted array by array, for evenly spread samples."""
+
+import math
+from typing import NamedTuple
+
+from ..._multigrid import PatchShape
+from .. import tuned
+from ..grid import Grid
+from ..options import FitOptions, Regularisation
+from ..terms import PenaltyWeights
+from .levels import LevelShape, precisions
+
+_DOUBLE = 8  # bytes, as an index has too
+_CONJUGATE_GRADIENT_VECTORS = 4
+
+# Channels solved together read the stencil once, but each needs its own vectors. They may take so
+# many bytes between them, at about so many for each node and sample.
+_BYTES_FOR_CHANNELS = 1 << 28
+_CHANNEL_BYTES_PER_NODE = 64
+_CHANNEL_BYTES_PER_SAMPLE = 24
+_MOST_CHANNELS_ON_LINES = 4096  # there, channels are what fills the vector lanes
+_MOST_CHANNELS_ON_GRIDS = 64
+
+DIAGONAL_PER_SAMPLE = 0.48
+"""The integral of the squared cubic B-spline, 151 / 315: what one sample to a cell adds to the
+diagonal, for each axis."""
+
+
+def channels_at_once(grid: Grid, samples: int) -> int:
+    """How many channels to solve together."""
+    most = _MOST_CHANNELS_ON_LINES if grid.ndim == 1 else _MOST_CHANNELS_ON_GRIDS
+    each = _CHANNEL_BYTES_PER_NODE * math.prod(grid.shape) + _CHANNEL_BYTES_PER_SAMPLE * samples
+    return max(1, min(most, _BYTES_FOR_CHANNELS // each))
+
+
+class Job(NamedTuple):
+    """What the memory of a fit depends on."""
+
+    grid: Grid
+    options: FitOptions
+    samples: int
+    penalty: PenaltyWeights | None
+    """None while the smoothing is being searched for, and in 1-D."""
+    channels: int = 1
+    """Real ones."""
+    itemsize: int = _DOUBLE
+    """Of the coefficients."""
+    per_bin: float | None = None
+    """Samples in a typical occupied bin, if known to differ from an even spread."""
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        options: FitOptions,
+        samples: int,
+        channels: int = 1,
+        itemsize: int = _DOUBLE,
+    ) -> "Job":
+        """Before the samples are looked at, so for weights of about 1."""
+        penalty = None
+        if options.given and grid.ndim > 1:
+            penalty = PenaltyWeights.of(grid, options, options.given).within_precision(
+                grid, samples
+            )
+        return cls(grid, options, samples, penalty, channels, itemsize)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether a stencil is cheaper to apply than the samples themselves."""
+        return self.samples > 2 * math.prod(self.options.coefficient_shape(self.grid))
+
+    @property
+    def channels_together(self) -> int:
+        return min(self.channels, channels_at_once(self.grid, self.samples))
+
+
+class Footprint(NamedTuple):
+    peak: float
+    patches: float
+    """What patches would add to the peak."""
+    per_fit: float
+    """The part of the peak that a finished set-up still needs for each set of values."""
+
+
+def footprint_on_a_line(job: Job) -> Footprint:
+    taps = job.options.taps
+    (cells,) = job.grid.cells
+    gram_and_factor = _DOUBLE * (taps * (taps + 1) // 2 + taps)
+    sorted_sample = 2 * _DOUBLE  # its position and its row
+    set_up = cells * gram_and_factor + job.samples * sorted_sample
+    # A channel has its sums on each cell and two vectors; and its values, sorted and detrended.
+    channel = cells * _DOUBLE * (taps + 2) + job.samples * 2 * _DOUBLE
+    per_fit = job.channels_together * channel + cells * job.channels * job.itemsize
+    return Footprint(set_up + per_fit, 0, per_fit)
+
+
+def footprint_on_a_grid(job: Job, shapes: list[LevelShape], matrix_free: int) -> Footprint:
+    """With no stencil on so many of the finest levels."""
+    grid = job.grid
+    is_searching = job.penalty is None
+    penalty = job.penalty or _typical_penalty(job)
+    density = job.samples / math.prod(grid.cells)
+    dtypes = precisions(shapes, penalty, _fullest_bin(density))
+    together = job.channels_together
+    fine_entries = math.prod(shapes[0].layout.vector_shape)
+    sorted_samples = _DOUBLE * job.samples * (grid.ndim + 1)  # positions and rows
+
+    # Held from start to end: the samples, their bins (an index to four cells), values and the result.
+    held = sorted_samples + fine_entries * _DOUBLE / 4
+    values = _DOUBLE * job.samples * together * _rows_per_channel(job)
+    values += fine_entries * job.channels * job.itemsize
+    # Held during a solve only, or during the set-up only.
+    solving: float = together * _DOUBLE * (_CONJUGATE_GRADIENT_VECTORS * fine_entries + job.samples)
+    setting_up = 0.0
+    patches = 0.0
+
+    for k, (shape, dtype) in enumerate(zip(shapes, dtypes, strict=True)):
+        vector = math.prod(shape.layout.vector_shape) * dtype.itemsize
+        own_samples = sorted_samples if k > 0 else 0  # a coarse level sorts them again
+        solving += together * vector * tuned.CYCLE_VECTORS
+        if k < matrix_free:
+            held += vector + own_samples  # the smoother's diagonal
+            solving += together * vector  # and its direction
+            continue
+        entries = math.prod(shape.layout.stencil_shape)
+        held += entries * dtype.itemsize
+        # A data term that is kept is in double precision, beside the level's own stencil.
+        is_kept = is_searching or (job.is_crowded and k == 0)
+        if is_kept:
+            held += entries * _DOUBLE
+        if k == matrix_free:  # the first Galerkin product's intermediate stencils are the largest
+            next_itemsize = dtypes[min(k + 1, len(dtypes) - 1)].itemsize
+            scratch = _galerkin_scratch(grid.ndim, dtype.itemsize, next_itemsize, is_kept)
+            setting_up = entries * scratch + own_samples
+        if k < len(shapes) - 1:
+            patches += _patch_entries(shape, penalty, density, is_finest=k == 0) * dtype.itemsize
+
+    transient = max(setting_up, solving)
+    # Patches are factored once the set-up's stencils are gone, and can take their place.
+    beyond_peak = max(0.0, solving + patches - transient)
+    return Footprint(held + values + transient, beyond_peak, values + solving)
+
+
+def _typical_penalty(job: Job) -> PenaltyWeights:
+    """For a search: a smoothing of 1 in grid units."""
+    typical = Regularisation(job.options.smoothing_unit(job.grid), job.options.tension or 0.0)
+    return PenaltyWeights.of(job.grid, job.options, typical).within_precision(job.grid, job.samples)
+
+
+def _fullest_bin(density: float) -> float:
+    """For so many random samples to a cell: four deviations above the mean, or a few if sparse."""
+    mean = 4 * density
+    return mean + 4 * math.sqrt(mean) + 3
+
+
+def _rows_per_channel(job: Job) -> int:
+    """How many arrays with a number for each sample a channel holds at once."""
+    if job.penalty is None:
+        return 6  # also weights held out and kept, misfits and their squares, and the last solve's
+    return 4 if job.options.loss == "huber" else 1  # also two rounds' misfits, and the weights
+
+
+def _galerkin_scratch(ndim: int, itemsize: int, next_itemsize: int, is_kept: bool) -> float:
+    """Bytes for each entry of a stencil while the next level's is computed from it."""
+    if is_kept:  # the level's own stencil, which is counted as held, does not exist yet
+        scratch = _DOUBLE * tuned.GALERKIN_SCRATCH[ndim] - itemsize
+    else:
+        widened_copy = next_itemsize if next_itemsize > itemsize else 0
+        scratch = next_itemsize * tuned.GALERKIN_SCRATCH[ndim] + widened_copy
+    return max(scratch, _DOUBLE / 2**ndim)  # at least the next level's data term
+
+
+def _patch_entries(
+    shape: LevelShape, penalty: PenaltyWeights, density: float, is_finest: bool
+) -> float:
+    """In the factors of one level, for so many samples to a fine cell."""
+    share = _patched_share(shape, penalty, density * math.prod(shape.widths), is_finest)
+    if share == 0:
+        return 0
+    patch = PatchShape.of(shape.layout)
+    padding = 4 * 3**shape.layout.ndim  # each colour is rounded up, by half a tile on average
+    return (share * math.prod(patch.places) + padding) * patch.factor_size
+
+
+def _patched_share(
+    shape: LevelShape, penalty: PenaltyWeights, per_cell: float, is_finest: bool
+) -> float:
+    if shape.is_stretched:
+        return 1.0
+    if per_cell == 0:
+        return 0.0
+    ndim = shape.layout.ndim
+    mean_diagonal = DIAGONAL_PER_SAMPLE**ndim * per_cell
+    # The heaviest diagonal in a patch is three deviations above the mean; and less where the
+    # samples are so sparse that most patches have none.
+    excess = min(3 / math.sqrt(per_cell), 90 * math.sqrt(per_cell))
+    if mean_diagonal * (1 + excess) <= tuned.PATCH_RATIO * penalty.diagonal(shape.widths):
+        return 0.0
+    # A coarse level has patches only where it is uneven: a B-spline covers 4 ** ndim cells, and
+    # with a few dozen samples under it none is left bare.
+    under_a_spline = per_cell * 4**ndim
+    if is_finest or under_a_spline < 8 * 2**ndim:
+        return 1.0
+    if under_a_spline < 16 * 2**ndim:
+        return tuned.PATCHED_SHARE_BY_CHANCE
+    is_tiny = max(shape.layout.size) < 12  # about one patch long
+    return tuned.PATCHED_SHARE_AT_EDGES if is_tiny else 0.0

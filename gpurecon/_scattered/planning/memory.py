@@ -1,0 +1,104 @@
+"""Which levels get a stencil within the memory at hand, and whether a fit can run at all."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from ..._common import checks, shape_text
+from ..._device import Device
+from .. import tuned
+from ..grid import BIN
+from .footprint import DIAGONAL_PER_SAMPLE, Job, footprint_on_a_grid, footprint_on_a_line
+from .levels import LevelShape, level_shapes
+
+_USABLE_SHARE = 0.9  # of the memory: the rest allows for the estimate's error
+
+# Up to this much is spent on stencils unasked. Beyond it they cost more to fill than they save.
+_EASY_BYTES = 1.2e9
+_EASY_BYTES_PER_NODE = 140
+_EASY_BYTES_PER_CROWDED_SAMPLE = 64  # about what the samples take in any case
+
+_MOST_MATRIX_FREE_LEVELS = 4  # the next stencil is 1 / 256 of the finest's, or less
+_PATCH_BYTES_FOR_SMALL_JOBS = 1 << 30
+
+# Every fit holds five float64 vectors. If those alone pass 4 TB, the levels are not even planned.
+_LEAST_BYTES_PER_NODE = 40
+_ABSURD_BYTES = 1 << 42
+
+
+class MemoryPlan(NamedTuple):
+    matrix_free: int
+    """How many of the finest levels have no stencil."""
+    needed: int
+    patches: int
+    """The further bytes that patches would take if the samples were spread evenly."""
+    spare: float
+    """The bytes that patches may take."""
+    per_fit: int = 0
+    """The part of ``needed`` that a finished set-up still takes for each set of values."""
+
+
+def plan_memory(device: Device, job: Job) -> MemoryPlan:
+    """Choose which levels get a stencil. Nothing is checked: the need may exceed the memory."""
+    if job.grid.ndim == 1:
+        peak, _, per_fit = footprint_on_a_line(job)
+        return MemoryPlan(0, int(peak), 0, 0, int(per_fit))
+    shapes = level_shapes(job.grid, job.options)
+    footprint = functools.cache(functools.partial(footprint_on_a_grid, job, shapes))
+    limit = job.options.memory_limit
+
+    peak, patches, per_fit = footprint(0)
+    if peak + patches < checks.SMALL_JOB_BYTES and limit is None:
+        return MemoryPlan(0, int(peak), int(patches), _PATCH_BYTES_FOR_SMALL_JOBS, int(per_fit))
+
+    room = _USABLE_SHARE * min(device.free_bytes(), limit or math.inf)
+    preferred = room if _needs_stencils(job) else min(room, _easy_bytes(job))
+    depths = range(_most_matrix_free(shapes) + 1)
+    fitting = (k for allowed in (preferred, room) for k in depths if footprint(k).peak <= allowed)
+    depth = next(fitting, None)
+    if depth is None:
+        depth = min(depths, key=footprint)
+    peak, patches, per_fit = footprint(depth)
+    spare = room - peak
+    return MemoryPlan(depth, int(peak), int(max(0, min(patches, spare))), spare, int(per_fit))
+
+
+def _most_matrix_free(shapes: list[LevelShape]) -> int:
+    """Samples can only be laid on a coarse level whose cells are all alike."""
+    depth = 0
+    for shape in shapes[1:-1][:_MOST_MATRIX_FREE_LEVELS]:
+        if any(axis.widths for axis in shape.layout.axes):
+            break
+        depth += 1
+    return depth
+
+
+def _easy_bytes(job: Job) -> float:
+    for_the_grid = max(_EASY_BYTES, _EASY_BYTES_PER_NODE * math.prod(job.grid.shape))
+    for_the_samples = _EASY_BYTES_PER_CROWDED_SAMPLE * job.samples if job.is_crowded else 0
+    return for_the_grid + for_the_samples
+
+
+def _needs_stencils(job: Job) -> bool:
+    """Matrix-free levels have no patches, without which heavy data take many times the iterations."""
+    if job.penalty is None:
+        return False
+    per_bin = job.per_bin or 1 + BIN * job.samples / math.prod(job.grid.shape)
+    data_diagonal = per_bin * DIAGONAL_PER_SAMPLE**job.grid.ndim
+    return job.is_crowded or data_diagonal > tuned.PATCH_RATIO * job.penalty.diagonal()
+
+
+def require_memory(device: Device, job: Job, is_set_up: bool = False) -> None:
+    """Raise MemoryError unless the job fits. If it ``is_set_up``, that part is in memory already."""
+    name = f"a fit of {job.samples:,} samples on {shape_text(job.grid.shape)} nodes"
+    remedy = "use fewer nodes, an Accumulator for very many samples, or gpurecon.distributed"
+    needed = still_needed = _LEAST_BYTES_PER_NODE * math.prod(job.grid.shape)
+    if needed <= _ABSURD_BYTES:
+        plan = plan_memory(device, job)
+        needed = plan.needed
+        still_needed = plan.per_fit if is_set_up else plan.needed
+    if needed > (job.options.memory_limit or math.inf):
+        raise MemoryError(
+            f"{name} needs about {needed:,} bytes, above memory_limit: raise that, or {remedy}"
+        )
+    checks.require_memory(device, still_needed, name, remedy)

@@ -1,0 +1,130 @@
+"""What a spline consists of, and its saved form."""
+
+import dataclasses
+import json
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._common import checks, replacing
+from ..._device import CPU, Array, move
+from ..._splines import MOST_TAPS
+from ..grid import Grid, checked_bounds, make_grid
+from ..options import FitOptions, Regularisation
+from ..report import Report
+
+FORMAT = "gpurecon-spline"
+VERSION = 1
+
+# What NumPy, zipfile and our own checks raise on bytes that are not what they claim to be.
+_DAMAGE = (
+    AttributeError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    NotImplementedError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+class SplineData(NamedTuple):
+    grid: Grid
+    pieces: Array
+    """The generator, as polynomials on one cell."""
+    coefficients: Array
+    """With mirrored and periodic ends written out, and the channels last."""
+    smoothing: float
+    tension: float
+    report: Report
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        options: FitOptions,
+        coefficients: Array,
+        regularisation: Regularisation,
+        report: Report,
+    ) -> Self:
+        """From a finished fit. Its allowance for the rounding of the samples is not the spline's."""
+        plain_grid = Grid(grid.bounds, grid.cells, grid.boundary)
+        smoothing, tension, _ = regularisation
+        return cls(
+            plain_grid, options.pieces, coefficients, float(smoothing), float(tension), report
+        )
+
+
+def to_arrays(data: SplineData) -> dict[str, Array]:
+    return {
+        "format": np.array(FORMAT),
+        "version": np.array(VERSION),
+        "bounds": np.array(data.grid.bounds),
+        "shape": np.array(data.grid.shape),
+        "boundary": np.array(data.grid.boundary),
+        "pieces": data.pieces,
+        "coefficients": move(data.coefficients, CPU),
+        "smoothing": np.array(data.smoothing),
+        "tension": np.array(data.tension),
+        "report": np.array(json.dumps(dataclasses.asdict(data.report))),
+    }
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
+    """Everything is checked, since kernels will index the coefficients by the grid."""
+    if "format" not in arrays or str(arrays["format"]) != FORMAT:
+        raise ValueError("it has no spline's format mark")
+    version = checks.integer("version", arrays["version"], 1)
+    if version > VERSION:
+        raise ValueError(f"it has format version {version}, which needs a newer gpurecon")
+    grid = make_grid(checked_bounds(arrays["bounds"]), arrays["shape"], boundary=arrays["boundary"])
+    pieces = CPU.asarray(arrays["pieces"], float)
+    coefficients = arrays["coefficients"]
+    most_taps = MOST_TAPS if grid.ndim == 1 else 4
+    if grid.ndim > 3 or pieces.ndim != 2 or not 2 <= len(pieces) <= most_taps or not pieces.size:
+        raise ValueError("its grid or basis has an impossible shape")
+    if coefficients.shape[: grid.ndim] != tuple(n + len(pieces) - 1 for n in grid.cells):
+        raise ValueError("its coefficients do not match its grid")
+    if coefficients.dtype.char not in "fdFD" or not coefficients.size:
+        raise ValueError("its coefficients are not floating-point numbers")
+    checks.require_finite("pieces", pieces)
+    checks.require_finite("coefficients", coefficients)
+    fields = json.loads(str(arrays["report"]))
+    report = Report(**fields | {name: tuple(fields[name]) for name in ("history", "levels")})
+    return SplineData(
+        grid,
+        pieces,
+        CPU.asarray(coefficients, coefficients.dtype.newbyteorder("=")),
+        checks.number("smoothing", arrays["smoothing"], 0),
+        checks.number("tension", arrays["tension"], 0, 1),
+        report,
+    )
+
+
+def write(data: SplineData, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, **to_arrays(data))
+
+
+def read(path: str | os.PathLike[str]) -> SplineData:
+    with open(path, "rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a complete .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                return from_arrays(arrays)
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged or is not a saved spline: {error}") from error

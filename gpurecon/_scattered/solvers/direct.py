@@ -1,0 +1,202 @@
+"""The direct fit in one dimension, on one line of samples or on many at once (Condat and Montanvert).
+
+The banded Cholesky factor of SᵀWS + λR comes from Givens rotations of the two terms' square roots;
+``kernels/scattered/line_factor.h`` says why and how.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _banded
+from ..._banded import Factorisation, Matrices
+from ..._common import Tick, ceil_div, ignore
+from ..._device import Array, Device
+from ..._multigrid import Outcome
+from ..._splines import MOST_TAPS, differentiate, gauss_rule
+from ..options import FitOptions, Regularisation
+from ..terms import Chain, LineTerm, RightSide, SampledSide
+from .protocols import Solution
+
+# Beyond these limits the fit no longer changes, as far as double precision can tell. They are
+# smoothings in grid units, for each sample in a cell.
+_WEAKEST_SMOOTHING = 1e-10
+_STRONGEST_SMOOTHING = 1e26
+_STIFF_OVER_THE_LINE = 1e16  # times cells ** (2 order): even the line's longest wave is held flat
+
+_WARP = 32  # a line is cut into whole warps of pieces
+
+
+class LineEquations(NamedTuple):
+    """`Equations`. A line's data term is small, so there is nothing more to keep."""
+
+    term: LineTerm
+    options: FitOptions
+
+    def system(self, regularisation: Regularisation) -> "LineSystem":
+        return LineSystem(self.term, self.options, regularisation)
+
+
+class _Cuts(NamedTuple):
+    """Each line is factored as so many pieces side by side, of ``span`` unknowns each."""
+
+    pieces: int
+    span: int
+
+    @classmethod
+    def of(cls, device: Device, chain: Chain, lines: int) -> "_Cuts":
+        pieces = 1
+        if device.is_massively_parallel:
+            that_fill_the_device = device.rows_at_once // (_WARP * lines) * _WARP
+            # With more than this, the serial pass over the pieces would outlast the pieces.
+            that_pay = math.isqrt(chain.size // 2)
+            pieces = max(min(that_fill_the_device, that_pay), 1)
+        span = max(ceil_div(chain.size, pieces), chain.width)
+        return cls(ceil_div(chain.size, span), span)
+
+
+class LineSystem:
+    """A `System`, factored when it is made."""
+
+    def __init__(self, term: LineTerm, options: FitOptions, regularisation: Regularisation) -> None:
+        self._term = term
+        self._device = device = term.device
+        self._chain = chain = term.chain
+        self._cuts = _Cuts.of(device, chain, term.lines)
+        # The kernels unroll their loops for free lines of linear and cubic splines; 0 is any other.
+        is_free = not (chain.periodic or chain.mirror)
+        self._unrolled_taps = chain.taps if is_free and chain.taps in (2, 4) else 0
+
+        wanted = regularisation.smoothing / term.weight_unit / options.smoothing_unit(term.grid)
+        density = max(1.0, term.count / (term.lines * chain.cells))
+        weakest = _WEAKEST_SMOOTHING * density
+        stiff = _STIFF_OVER_THE_LINE * float(chain.cells) ** (2 * options.order)
+        smoothing = min(max(wanted, weakest), density * min(stiff, _STRONGEST_SMOOTHING))
+        self._excess_share = max(0.0, 1 - wanted / weakest)
+        """Of the smoothing that is used, the share that was added for stability."""
+
+        rows = _penalty_rows(options, chain, smoothing, regularisation.tension)
+        terms = {
+            "chain": chain,
+            "grams": term.grams,
+            "distinct": term.distinct,
+            "rows": device.asarray(rows),
+            **self._cuts._asdict(),
+        }
+        self._ends: Array
+        starts, self._ends = self._link_pieces(terms) if self._cuts.pieces > 1 else (None, None)
+        self.factor = device.xp.empty((term.lines, chain.width, chain.size))
+        """L of each line, in SciPy's lower form."""
+        device.run(
+            "factor_line_pieces",
+            term.lines,
+            self._cuts.pieces,
+            Taps=self._unrolled_taps,
+            starts=starts,
+            factor=self.factor,
+            **terms,
+        )
+
+    def _link_pieces(self, terms: dict[str, object]) -> tuple[Array, Array]:
+        """For each piece, the triangle that its factor starts from, and the inverse beyond its end."""
+        device, chain = self._device, self._chain
+        lines, pieces = self._term.lines, self._cuts.pieces
+        shared = chain.width - 1  # the unknowns that neighbouring pieces have in common
+        widest = MOST_TAPS if chain.width <= MOST_TAPS else 2 * MOST_TAPS - 1
+        links = device.xp.empty((lines, pieces, 2 * shared, 2 * shared))
+        starts = device.xp.empty((lines, pieces, shared, shared))
+        ends = device.xp.empty_like(starts)
+        device.run("reduce_line_pieces", lines, pieces, Most=widest, links=links, **terms)
+        device.run(
+            "chain_line_pieces",
+            1,
+            lines,
+            Most=widest,
+            chain=chain,
+            pieces=pieces,
+            links=links,
+            starts=starts,
+            ends=ends,
+        )
+        return starts, ends
+
+    def solve(
+        self,
+        side: RightSide,
+        tol: float = 0,
+        max_iter: int = 0,
+        start: Solution | None = None,
+        tick: Tick = ignore,
+    ) -> Solution:
+        if isinstance(side, SampledSide):
+            x = self._substitute(side.vector)
+            if self._excess_share:  # one step of refinement takes back the bias of that smoothing
+                x += self._excess_share * self._substitute(side.term.spread(side.misfits(x)))
+        else:
+            vector = self._device.xp.empty(
+                (self._term.lines, self._chain.size, len(side.trend.scale))
+            )
+            side.write_to(vector)
+            x = self._substitute(vector)
+        tick(0.0)
+        return Solution(x, side.trend, Outcome(converged=True, history=[]))
+
+    def _substitute(self, vector: Array) -> Array:
+        factors = Matrices.hermitian(self._device, Factorisation.GIVEN, self.factor, lower=True)
+        x, faults = _banded.solve(factors, vector)
+        if bool(faults.any()):
+            raise np.linalg.LinAlgError("the samples and the penalty leave this basis undetermined")
+        return x
+
+    def degrees_of_freedom(self) -> Array:
+        """The exact trace of each line's hat matrix, on the host."""
+        traces = self._device.xp.empty((self._term.lines, self._cuts.pieces))
+        self._device.run(
+            "trace_line_pieces",
+            *traces.shape,
+            Taps=self._unrolled_taps,
+            chain=self._chain,
+            grams=self._term.grams,
+            factor=self.factor,
+            ends=self._ends,
+            traces=traces,
+            **self._cuts._asdict(),
+        )
+        return self._device.to_host(traces.sum(axis=1))
+
+    def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
+        self._chain.export(self._device, solution.x, coefficients, solution.trend, columns)
+
+    def describe(self) -> list[str]:
+        return [f"{self._chain.size}: banded Givens factorisation"]
+
+
+def _penalty_rows(options: FitOptions, chain: Chain, smoothing: float, tension: float) -> Array:
+    """The table of ``LineTerms``: rows over a cell's taps, whose weighted squares sum to its penalty.
+
+    Indexed [distinct positions on the line, row, tap], with the row's weight after the taps. A free
+    line with fewer positions than the order gets that lower order, and one with none is held at zero.
+    """
+    table = np.zeros((options.order + 1, MOST_TAPS, MOST_TAPS + 1))
+    table[0, : chain.taps, :-1] = np.eye(chain.taps, MOST_TAPS)
+    table[0, : chain.taps, -1] = 1
+    for distinct in range(1, options.order + 1):
+        order = options.order if chain.periodic or chain.mirror else distinct
+        shares = [(order, 1 - tension), (1, tension)]
+        rows: Array = np.concatenate(
+            [_quadrature_rows(options.pieces, *pair) for pair in shares if pair[1]]
+        )
+        if len(rows) > chain.taps:
+            rows = np.linalg.qr(rows, mode="r")
+        table[distinct, : len(rows), : chain.taps] = rows
+        table[distinct, : len(rows), -1] = smoothing
+    return table
+
+
+def _quadrature_rows(pieces: Array, derivative: int, share: float) -> Array:
+    """The taps' derivatives at Gauss points: their squares sum to that share of the integral."""
+    powers = pieces.shape[1]
+    positions, weights = gauss_rule(powers - derivative).T
+    monomials = np.vander(positions, powers, increasing=True)
+    return np.sqrt(share * weights)[:, None] * monomials @ differentiate(pieces, derivative).T

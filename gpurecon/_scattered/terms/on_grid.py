@@ -1,0 +1,119 @@
+"""The data term in two and three dimensions, from sorted samples."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ..._device import Array, Launch
+from ..._multigrid import HALO, Colours, Layout, PackedStencil
+from ..grid import BIN, Grid
+from .plane import Coverage
+from .samples import Samples
+
+_BIN_SHAPE = (1, 1, BIN)
+
+
+class SampledGrid:
+    """A `GridTerm` that can also be applied with no stencil. Rows of values are sorted like the samples."""
+
+    def __init__(self, samples: Samples, degree: int) -> None:
+        self.samples = samples
+        self.device = samples.device
+        self.grid = samples.grid
+        self.count = samples.count
+        self.weight_unit = samples.weight_unit
+        self.heaviest_bin = samples.fullest * samples.heaviest
+        self.layout = Layout.of(samples.grid.axes(degree))
+        self._degree = degree
+        # Bins of one colour share no coefficient, so their threads can all add at once.
+        reach = [r + n for r, n in zip(self.layout.radius, _BIN_SHAPE, strict=True)]
+        self._colours = Colours.of(samples.domain.cells, _BIN_SHAPE, reach, samples.domain.periodic)
+
+    def coverage(self, order: int) -> Coverage:
+        if self.count == 0:
+            return Coverage(0, is_determined=False)
+        return Coverage.on_a_grid(self.samples.moments, order, self.count)
+
+    def coarsened(self, layout: Layout, widths: Sequence[int]) -> "SampledGrid":
+        """On a coarser level, whose cells are all so many of these wide."""
+        cells = tuple(axis.cells for axis in layout.axes[-layout.ndim :])
+        grid = Grid(tuple((0.0, float(n)) for n in cells), cells, self.grid.boundary)
+        return SampledGrid(self.samples.coarsened(grid, widths), self._degree)
+
+    def _by_colour(
+        self, kernel: str, copies: int, channels: int, /, **arguments: Any
+    ) -> list[Launch]:
+        """A launch for each colour of lines; the colours along a line are its phases."""
+        samples, colours = self.samples, self._colours
+        return [
+            self.device.bind(
+                kernel,
+                colour.lines * copies,
+                colours.members_of(2, 0),
+                colours.count[2],
+                N=self._degree,
+                domain=samples.domain,
+                grid=self.layout.with_channels(channels),
+                colours=colour,
+                starts=samples.starts,
+                count=samples.count,
+                positions=samples.positions,
+                **arguments,
+            )
+            for colour in colours.each()
+        ]
+
+    def stencil(self, dtype: Any) -> PackedStencil:
+        layout = self.layout
+        copies = self.samples.copies(math.prod(layout.stencil_shape))
+        parts = self.device.xp.zeros((copies, *layout.stencil_shape), dtype)
+        launches = self._by_colour(
+            "assemble_data", copies, 1, weights=self.samples.weights, copies=copies, a=parts
+        )
+        self.device.program(launches)()
+        entries = parts.sum(axis=0) if copies > 1 else parts[0]
+        if layout.periodic[2]:  # the kernel leaves what lies past the seam in the halo
+            end = HALO + layout.columns
+            entries[..., HALO : HALO + self._degree] += entries[..., end : end + self._degree]
+        return PackedStencil(self.device, layout, entries).fill_halo()
+
+    def spread_into(self, rows: Array, vector: Array) -> None:
+        """``vector = SᵀW rows``."""
+        copies = self.samples.copies(vector.size)
+        parts = self.device.xp.empty((copies, *vector.shape)) if copies > 1 else vector
+        parts.fill(0)
+        launches = self._by_colour(
+            "spread_values",
+            copies,
+            len(rows),
+            weights=self.samples.weights,
+            values=rows,
+            copies=copies,
+            y=parts,
+        )
+        self.device.program(launches)()
+        if copies > 1:
+            vector[...] = parts.sum(axis=0)
+
+    def spread(self, rows: Array) -> Array:
+        """``SᵀW rows``, as a new vector."""
+        vector = self.layout.with_channels(len(rows)).zeros(self.device)
+        self.spread_into(rows, vector)
+        return vector
+
+    def add_product(self, x: Array, y: Array, factor: float) -> list[Launch]:
+        """``y += factor * SᵀWS x``, with no stencil."""
+        channels = self.layout.like(x).channels
+        return self._by_colour(
+            "data_product", 1, channels, weights=self.samples.weights, x=x, factor=factor, y=y
+        )
+
+    def misfits(self, rows: Array, x: Array) -> Array:
+        """``rows − S x``."""
+        misfits = self.device.xp.empty_like(rows)
+        copies = self.samples.copies(1)
+        launches = self._by_colour(
+            "sample_misfits", copies, len(rows), values=rows, x=x, copies=copies, misfit=misfits
+        )
+        self.device.program(launches)()
+        return misfits

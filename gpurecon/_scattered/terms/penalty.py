@@ -1,0 +1,207 @@
+"""The roughness penalty in two and three dimensions.
+
+It is a sum of Kronecker products of one-dimensional Gram matrices, and stays one on coarser levels.
+So it never has to be stored node by node.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._device import Array, Device, Launch
+from ..._multigrid import Layout, PackedStencil, Transfer
+from ..._splines import ABSENT, Axis, gram_bands, gram_denominator
+from .penalty_weights import PenaltyWeights
+
+_ORDERS = 3  # of derivative along one axis: 0, 1 and 2
+_FEWEST_SLAB_ROWS = 64  # or very long lines would leave threads with nothing to do
+
+# Power iteration approaches the largest eigenvalue from below, and gets within this margin of it in
+# so many steps. A quotient under the last figure means that the start missed the worst modes.
+_POWER_STEPS = 10
+_POWER_MARGIN = 1.2
+_LEAST_CREDIBLE_QUOTIENT = 0.1
+
+
+class _Record(NamedTuple):
+    """The record ``Penalty`` of ``kernels/scattered/penalty.h``."""
+
+    weight: tuple[float, ...]
+    pitch: tuple[int, ...]
+
+
+class Grams:
+    """The Gram matrices of one level: for each axis, a stencil whose three lines are the orders."""
+
+    def __init__(self, layout: Layout, axes: Sequence[PackedStencil]) -> None:
+        self.layout = layout
+        self.axes = tuple(axes)
+        self.device = self.axes[0].device
+        self._coarser: dict[Transfer, Grams] = {}  # a search asks at every smoothing
+
+    @classmethod
+    def finest(cls, device: Device, layout: Layout) -> Self:
+        stencils = []
+        for axis in layout.axes:
+            lines = Layout((ABSENT, Axis(_ORDERS, 0), axis))
+            entries = np.zeros(lines.stencil_shape)
+            entries[lines.inside][0, :, 0] = gram_bands(axis)
+            stencils.append(PackedStencil(device, lines, device.asarray(entries)).fill_halo())
+        return cls(layout, stencils)
+
+    def coarser(self, transfer: Transfer) -> "Grams":
+        if transfer not in self._coarser:
+            axes = [
+                transfer.axes[k].galerkin(gram, axis=2) if k in transfer.axes else gram
+                for k, gram in enumerate(self.axes)
+            ]
+            self._coarser[transfer] = Grams(transfer.coarse, axes)
+        return self._coarser[transfer]
+
+
+class Roughness(NamedTuple):
+    """The `Penalty` of a fit."""
+
+    grams: Grams
+    weights: PenaltyWeights
+
+    def coarser(self, transfer: Transfer) -> "Roughness":
+        return Roughness(self.grams.coarser(transfer), self.weights)
+
+    def _kernel_arguments(self, dtype: Any) -> dict[str, Any]:
+        z, y, x = self.grams.axes
+        denominator = math.prod(map(gram_denominator, self.grams.layout.radius))
+        factors = tuple((self.weights.table.ravel() / denominator).tolist())
+        return {
+            "penalty": _Record(factors, tuple(gram.layout.pitch for gram in self.grams.axes)),
+            "gram_z": z.entries,
+            "gram_y": y.entries,
+            "gram_x": x.astype(dtype).entries,
+        }
+
+    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
+        device, grid, _ = data
+        in_place = overwrite and dtype == data.dtype
+        total = data if in_place else PackedStencil.zeros(device, grid, dtype)
+        device.run(
+            "add_penalty",
+            grid.lines * grid.blocks,
+            grid.columns,
+            grid=grid,
+            data=data.entries,
+            a=total.entries,
+            **self._kernel_arguments(float),
+        )
+        return total.fill_halo()
+
+    def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
+        device = self.grams.device
+        grid = self.grams.layout.like(x)
+        # Rows go through a scratch array in slabs, so that it stays in cache.
+        rows_that_fit = device.scratch_bytes // (_ORDERS * grid.pitch * x.dtype.itemsize)
+        slab = min(grid.rows, max(_FEWEST_SLAB_ROWS, rows_that_fit))
+        scratch = device.xp.zeros((slab, _ORDERS, grid.pitch), x.dtype)
+        shared = self._kernel_arguments(x.dtype)
+        phases = 2  # across lines, then along them
+        return [
+            device.bind(
+                "penalty_product",
+                min(slab, grid.rows - first),
+                grid.columns,
+                phases,
+                R=grid.radius[2],
+                grid=grid,
+                first_row=first,
+                scratch=scratch,
+                x=x,
+                factor=factor,
+                base=base,
+                y=y,
+                **shared,
+            )
+            for first in range(0, grid.rows, slab)
+        ]
+
+    def row_sums(self, ones: Array) -> Array:
+        """Of the magnitudes of the terms' entries: Gershgorin's bound."""
+        device = self.grams.device
+        axes = [gram._replace(entries=abs(gram.entries)) for gram in self.grams.axes]
+        magnitudes = Roughness(Grams(self.grams.layout, axes), self.weights)
+        sums = device.xp.zeros_like(ones)
+        device.program(magnitudes.product(ones, sums))()
+        return sums
+
+    def upper_bound(self, ones: Array) -> Array:
+        """The row sums, scaled down as far as power iteration shows to be safe."""
+        bound = self.row_sums(ones)
+        padding = 1 - ones
+        quotient = self._largest_eigenvalue_over(bound + padding)
+        if quotient > _LEAST_CREDIBLE_QUOTIENT:
+            bound *= min(1.0, _POWER_MARGIN * quotient)
+        return bound
+
+    def _largest_eigenvalue_over(self, diagonal: Array) -> float:
+        device, xp = self.grams.device, self.grams.device.xp
+        x = xp.zeros_like(diagonal)
+        y = xp.zeros_like(diagonal)
+        # The worst modes alternate in sign along some axis, and sit at the edges; this has them all.
+        x[self.grams.layout.inside][::2, ::2, :, ::2] = 1
+        x /= xp.sqrt(diagonal)
+        multiply = device.program(self.product(x, y))
+        for _ in range(_POWER_STEPS):
+            multiply()
+            y /= diagonal
+            x[...] = y
+        multiply()
+        energy = float((x * y).sum(dtype=float))
+        norm = float((x * x * diagonal).sum(dtype=float))
+        return energy / norm if norm > 0 else 0.0
+
+
+class ClampedRoughness(NamedTuple):
+    """A `Penalty` that also holds at zero the coefficients that reach beyond some ends of the grid.
+
+    For vectors that are zero there, it equals the ``free`` one. A tile of a larger grid needs it.
+    """
+
+    free: Roughness
+    held: Roughness
+
+    @classmethod
+    def of(cls, free: Roughness, ends: Sequence[tuple[bool, bool]], stiffness: float) -> Self:
+        """``ends`` says for each axis of the grid whether to hold its low end and its high one."""
+        layout = free.grams.layout
+        axes = list(free.grams.axes)
+        for k, (low, high) in enumerate(ends, 3 - layout.ndim):
+            # The springs go on the diagonal of the highest derivative along this axis alone.
+            by_order = np.moveaxis(free.weights.table, k, 0)[:, 0, 0]
+            order = np.flatnonzero(by_order)[-1]
+            degree = layout.radius[k]
+            spring = stiffness * gram_denominator(degree) / float(by_order[order])
+            axes[k] = axes[k]._replace(entries=axes[k].entries.copy())
+            diagonal = axes[k].entries[axes[k].layout.inside][0, order, 0, degree]
+            if low:
+                diagonal[:degree] += spring
+            if high:
+                diagonal[-degree:] += spring
+        return cls(free, Roughness(Grams(layout, axes), free.weights))
+
+    @property
+    def weights(self) -> PenaltyWeights:
+        return self.free.weights
+
+    def coarser(self, transfer: Transfer) -> "ClampedRoughness":
+        return ClampedRoughness(self.free.coarser(transfer), self.held.coarser(transfer))
+
+    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
+        return self.held.added_to(data, dtype, overwrite)
+
+    def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
+        return self.held.product(x, y, factor, base)
+
+    def upper_bound(self, ones: Array) -> Array:
+        # The springs' own rows allow no scaling down, and must not hold back the others.
+        springs = abs(self.held.row_sums(ones) - self.free.row_sums(ones))
+        return self.free.upper_bound(ones) + springs

@@ -1,0 +1,75 @@
+"""What the solvers need of a data term, a right-hand side and a penalty."""
+
+from typing import Any, Protocol
+
+from ..._device import Array, Device, Launch
+from ..._multigrid import Layout, PackedStencil, Transfer
+from ..grid import Grid
+from .on_lines import Chain
+from .penalty_weights import PenaltyWeights
+from .plane import Trend
+
+
+class DataTerm(Protocol):
+    """The matrix SᵀWS, which the samples' positions and weights fix."""
+
+    device: Device
+    grid: Grid
+    count: int
+    """Of the samples."""
+    weight_unit: float
+    """The caller's weight that is 1 in W."""
+
+
+class GridTerm(DataTerm, Protocol):
+    """In two or three dimensions, for the multigrid solver."""
+
+    layout: Layout
+    heaviest_bin: float
+    """About the most weight in one bin, which sets the precision that the solver needs."""
+
+    def stencil(self, dtype: Any) -> PackedStencil: ...
+
+
+class LineTerm(DataTerm, Protocol):
+    """In one dimension, on one line or many, for the direct solver."""
+
+    chain: Chain
+    lines: int
+    distinct: Array
+    """For each line, how many different positions have samples, up to the penalty's order."""
+
+    @property
+    def grams(self) -> Array:
+        """Shape (lines, cells, entries): the upper triangle of each cell's share of the matrix."""
+
+
+class RightSide(Protocol):
+    """SᵀWf for some channels."""
+
+    @property
+    def trend(self) -> Trend:
+        """What was taken off the values."""
+
+    def write_to(self, vector: Array) -> None:
+        """Fill a vector of the solver's."""
+
+
+class Penalty(Protocol):
+    """The matrix λR on one level of the multigrid solver."""
+
+    @property
+    def weights(self) -> PenaltyWeights:
+        """Its size, from which the levels are planned."""
+
+    def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
+        """``y = base + factor * λR x``."""
+
+    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
+        """``data + λR``, in the data's own memory if that may be overwritten and is of the type."""
+
+    def upper_bound(self, ones: Array) -> Array:
+        """A vector d, of the type of a vector of ones, such that ``diag(d) − λR`` is not negative."""
+
+    def coarser(self, transfer: Transfer) -> "Penalty":
+        """``Uᵀ λR U``."""

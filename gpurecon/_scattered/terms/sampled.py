@@ -1,0 +1,53 @@
+"""What the data terms that hold their samples have in common."""
+
+from typing import NamedTuple, Self, TypeAlias
+
+from ..._device import Array
+from ..._splines import reproduces_lines
+from ..options import FitOptions
+from .on_grid import SampledGrid
+from .on_lines import SampledLines
+from .plane import Trend
+from .samples import Samples
+
+SampledTerm: TypeAlias = SampledGrid | SampledLines
+
+
+def sampled_term(samples: Samples, options: FitOptions) -> SampledTerm:
+    if samples.grid.ndim == 1:
+        return SampledLines(samples, options.pieces, options.order)
+    return SampledGrid(samples, options.degree)
+
+
+class SampledSide(NamedTuple):
+    """A `RightSide` that knows its values, and so the misfits of a solution."""
+
+    term: SampledTerm
+    rest: Array
+    """The sorted values less their trend, a row for each channel."""
+    trend: Trend
+    vector: Array
+    """On lines, SᵀW rest: it is small there, and a search uses it many times. Otherwise None."""
+
+    @classmethod
+    def of(cls, term: SampledTerm, rows: Array, options: FitOptions) -> Self:
+        """For sorted values."""
+        samples = term.samples
+        if isinstance(term, SampledGrid):
+            return cls(term, *samples.detrended(rows, options.removes_slope), vector=None)
+        # Many lines share no plane, and not every generator can give one back.
+        if samples.grid.ndim == 1 and reproduces_lines(options.pieces):
+            rest, trend = samples.detrended(rows, options.removes_slope)
+        else:
+            rest, trend = samples.scaled(rows)
+        return cls(term, rest, trend, term.spread(rest))
+
+    def write_to(self, vector: Array) -> None:
+        if isinstance(self.term, SampledGrid):
+            self.term.spread_into(self.rest, vector)
+        else:
+            vector[...] = self.vector
+
+    def misfits(self, x: Array) -> Array:
+        """The values less the fit x, at the sorted samples, in units of the trend's scale."""
+        return self.term.misfits(self.rest, x)

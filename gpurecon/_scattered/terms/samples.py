@@ -1,0 +1,223 @@
+"""Samples sorted by the bin of the grid that they lie in."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from ..._common import hashed_uniform
+from ..._device import Array, Device, sum_launches
+from ..grid import Grid
+from .plane import PositionMoments, Trend
+
+# A bin with more samples than this is shared among threads, as far as the copies are cheap.
+_SAMPLES_PER_THREAD = 256
+_MOST_BYTES_FOR_COPIES = 1 << 25
+
+# Sums over the samples give each thread about this many, and use at least so many threads.
+_TERMS_PER_THREAD = 128
+_FEWEST_THREADS = 1024
+
+_LEAST_EXPONENT = -1000  # of a scale of 2 ** exponent, whose reciprocal must not overflow
+
+
+class Samples:
+    """The samples that take part in a fit: inside the bounds, of some weight, and not ``missing``.
+
+    Attributes
+    ----------
+    count, offered : int
+        How many take part, and how many rows the points have.
+    order : array
+        For each sorted sample, its row in the points.
+    positions : array, shape (axes, count)
+        In cells from the low bounds.
+    weights : array or None
+        In units of ``weight_unit``, their mean. ``heaviest`` is the largest.
+    starts : array
+        For each bin, and one past the last, its first sample.
+    fullest, per_bin : number
+        The samples in the fullest bin, and in an average one that has any.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        grid: Grid,
+        points: Array,
+        weights: Array = None,
+        missing: Array = None,
+    ) -> None:
+        self.device = device
+        self.grid = grid
+        self.domain = grid.domain
+        self.offered = len(points)
+        self._sort_by_bin(points, weights, missing)
+
+        bin_sizes = self.starts[1:] - self.starts[:-1]
+        self.fullest = int(bin_sizes.max())
+        self.per_bin = self.count / max(int((bin_sizes > 0).sum()), 1)
+
+        self.weights: Array = None
+        self.weight_unit = 1.0
+        self.heaviest = 1.0
+        if weights is not None and self.count:
+            self.weights = self.sort(weights[:, None])[0]
+            largest = float(self.weights.max())  # divided out first, or the sum could overflow
+            self.weights /= largest
+            mean = float(self.weights.mean())
+            self.weights /= mean
+            self.weight_unit = largest * mean
+            self.heaviest = 1 / mean
+
+    def _sort_by_bin(self, points: Array, weights: Array, missing: Array) -> None:
+        device, domain, xp = self.device, self.domain, self.device.xp
+        shift = self.offered.bit_length()  # a key is a sample's bin above the bits of its row
+        keys = xp.empty(self.offered, np.int64)
+        device.run(
+            "bin_keys",
+            1,
+            self.offered,
+            domain=domain,
+            points=points,
+            weights=weights,
+            missing=missing,
+            shift=shift,
+            keys=keys,
+        )
+        if not bool((keys[1:] > keys[:-1]).all()):  # pixels come in order
+            keys.sort()
+        bins = domain.cells[0] * domain.cells[1] * domain.bins
+        self.starts = xp.empty(bins + 1, np.int64)
+        device.run(
+            "bin_starts",
+            1,
+            bins + 1,
+            keys=keys,
+            count=self.offered,
+            shift=shift,
+            starts=self.starts,
+        )
+        self.count = int(self.starts[-1])
+        self.order = keys[: self.count]
+        self.positions = xp.empty((self.grid.ndim, self.count))
+        device.run(
+            "sort_positions",
+            1,
+            self.count,
+            domain=domain,
+            points=points,
+            shift=shift,
+            count=self.count,
+            keys=self.order,
+            positions=self.positions,
+        )
+
+    def sort(self, table: Array, columns: Array = None) -> Array:
+        """Some columns of a real table with a row for each point, as sorted float64 rows.
+
+        The columns' numbers are on the host. By default, all.
+        """
+        columns = np.arange(table.shape[1]) if columns is None else columns
+        rows = self.device.xp.empty((len(columns), self.count))
+        self.device.run(
+            "sort_values",
+            len(rows),
+            self.count,
+            table=table,
+            width=table.shape[1],
+            columns=self.device.asarray(columns, np.int64),
+            order=self.order,
+            count=self.count,
+            sorted=rows,
+        )
+        return rows
+
+    def reweighted(self, factors: Array) -> Self:
+        """The same samples with their weights multiplied by factors from 0 to 1, in the same unit."""
+        other = copy.copy(self)
+        other.weights = factors if self.weights is None else self.weights * factors
+        vars(other).pop("moments", None)
+        return other
+
+    def coarsened(self, grid: Grid, widths: Sequence[int]) -> "Samples":
+        """The same samples on a grid of unit steps whose cells are so many of these wide."""
+        per_width = self.device.asarray(1 / np.array(widths[-grid.ndim :]))
+        coarse = Samples(self.device, grid, self.device.asarray(self.positions.T * per_width))
+        if self.weights is not None:
+            coarse.weights = self.weights[coarse.order]
+        return coarse
+
+    def copies(self, elements: int) -> int:
+        """Over how many copies of a float64 target to deal out the samples of a crowded bin."""
+        wanted = self.fullest // _SAMPLES_PER_THREAD
+        affordable = _MOST_BYTES_FOR_COPIES // (8 * elements)
+        return max(1, min(wanted, affordable))
+
+    def random_signs(self, rows: int, seed: int = 0) -> Array:
+        """±1 for each sample, which depends on its row in the points and not on the grid."""
+        draws = hashed_uniform(self.device, rows, self.count, self.order, seed)
+        return self.device.xp.where(draws < 0.5, -1.0, 1.0)
+
+    @property
+    def anchor_index(self) -> int:
+        """The sample that moments are taken about."""
+        return self.count // 2
+
+    @functools.cached_property
+    def moments(self) -> PositionMoments:
+        anchor = self.device.to_host(self.positions[:, self.anchor_index]).copy()
+        sums = np.concatenate([self.products(None), self.products(self.positions)])
+        return PositionMoments(self.grid, anchor, sums)
+
+    def products(self, rows: Array) -> Array:
+        """The sums of w f t, with t as in `PositionMoments`, on the host.
+
+        f is each sorted row less its value at the anchor, or 1 if there are no rows.
+        """
+        channels = 1 if rows is None else len(rows)
+        threads = min(self.count, max(_FEWEST_THREADS, self.count // _TERMS_PER_THREAD))
+        parts = self.device.xp.empty((channels, 4, threads))
+        sums = self.device.xp.empty((channels, 4))
+        partial_sums = self.device.bind(
+            "plane_moments",
+            channels,
+            threads,
+            axes=self.grid.ndim,
+            count=self.count,
+            positions=self.positions,
+            weights=self.weights,
+            values=rows,
+            anchor=self.anchor_index,
+            columns=threads,
+            parts=parts,
+        )
+        self.device.program([partial_sums, *sum_launches(self.device, parts, sums)])()
+        return self.device.to_host(sums)[:, : self.grid.ndim + 1]
+
+    def scaled(self, rows: Array) -> tuple[Array, Trend]:
+        """Sorted values brought near 1 by a power of two, which rounds nothing."""
+        device = self.device
+        largest = device.to_host(device.xp.maximum(rows.max(axis=1), -rows.min(axis=1)))
+        _, exponent = np.frexp(largest)
+        scale = np.ldexp(1.0, np.maximum(exponent - 1, _LEAST_EXPONENT))
+        return rows * device.asarray(1 / scale[:, None]), Trend(np.zeros((len(rows), 4)), scale)
+
+    def detrended(self, rows: Array, sloped: bool) -> tuple[Array, Trend]:
+        """Sorted values, scaled, less their weighted mean and, if ``sloped``, their slope."""
+        rest, trend = self.scaled(rows)
+        plane = self.moments.at_corner(self.moments.plane(self.products(rest), sloped))
+        plane[:, 0] += self.device.to_host(rest[:, self.anchor_index])
+        self.device.run(
+            "remove_plane",
+            len(rest),
+            self.count,
+            axes=self.grid.ndim,
+            count=self.count,
+            positions=self.positions,
+            plane=self.device.asarray(plane),
+            values=rest,
+        )
+        return rest, trend._replace(plane=plane)

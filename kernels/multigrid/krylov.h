@@ -1,0 +1,120 @@
+// The vector steps of conjugate gradients, for all channels at once. Step lengths are read from
+// device memory, so an iteration waits for the host only to test convergence.
+//
+// Kernels that sum take rows = channels x groups of lines and write
+// parts[sum][channel][group][column].
+#pragma once
+#include "multigrid/layout.h"
+
+RECORD Groups {
+  Index count;
+  Index lines;  // in each
+};
+
+// 0 where there is no direction yet, or no positive curvature along it.
+DEVICE double quotient(double above, double below) { return below > 0 ? above / below : 0; }
+
+// Parts of u.v and u.w.
+template <class T>
+KERNEL dot_pair(Run<1280> run, Layout grid, Groups groups, const T* u, const double* v,
+                const double* w, double* parts) {
+  const Index channel = run.row / groups.count;
+  const Index first = run.row % groups.count * groups.lines;
+  const Index last = lesser(first + groups.lines, line_count(grid));
+  double with_v[WIDTH], with_w[WIDTH];
+  EACH(i, run.count) with_v[i] = with_w[i] = 0;
+  for (Index line = first; line < last; ++line) {
+    const Index at = vector_at(grid, line, channel) + run.column;
+    EACH(i, run.count) {
+      with_v[i] += u[at + i] * v[at + i];
+      with_w[i] += u[at + i] * w[at + i];
+    }
+  }
+  double* out = parts + run.row * grid.size[2] + run.column;
+  const Index next = grid.channels * groups.count * grid.size[2];
+  EACH(i, run.count) {
+    out[i] = with_v[i];
+    out[next + i] = with_w[i];
+  }
+}
+
+// p = z - (z.q / p.q) p, which keeps p conjugate to the last direction even if the preconditioner
+// is not quite symmetric. The sums are [with r, with q][channel]. Rows are lines x channels.
+template <class T>
+KERNEL next_direction(Run<2048> run, Layout grid, const T* z, const double* z_sums,
+                      const double* p_sums, double* p) {
+  const Index with_q = grid.channels + run.row % grid.channels;
+  const Index at = run.row * grid.pitch + HALO + run.column;
+  const double keep = -quotient(z_sums[with_q], p_sums[with_q]);
+  EACH(i, run.count) p[at + i] = z[at + i] + keep * p[at + i];
+}
+
+// x += a p and r -= a q, with a = p.r / p.q. `rounded` is the new r in the preconditioner's
+// precision. Rows are lines x channels.
+template <class T>
+KERNEL take_step(Run<2048> run, Layout grid, const double* p, const double* q, const double* p_sums,
+                 double* x, double* r, T* rounded) {
+  const Index channel = run.row % grid.channels;
+  const Index at = run.row * grid.pitch + HALO + run.column;
+  const double step = quotient(p_sums[channel], p_sums[grid.channels + channel]);
+  EACH(i, run.count) {
+    x[at + i] += step * p[at + i];
+    r[at + i] -= step * q[at + i];
+    rounded[at + i] = T(r[at + i]);
+  }
+}
+
+// What convergence is judged on: node values, a short filter of the unknowns along each axis.
+RECORD Readout {
+  Index taps[3];
+  double filter[9];  // [axis][tap]
+};
+
+// Parts of the sums of P^2, X and X^2 over the nodes, where P and X are the read-outs of p and x,
+// and X includes the plane[channel] = (value at node 0, slope on each axis).
+KERNEL measure_nodes(Run<1280> run, Layout grid, Groups groups, Readout readout,
+                     const double* plane, const double* p, const double* x, double* parts) {
+  const Index channel = run.row / groups.count;
+  const Index first = run.row % groups.count * groups.lines;
+  const Index last = lesser(first + groups.lines, line_count(grid));
+  const int count = count_below(run, grid.size[2] - readout.taps[2] + 1);
+  const double* slope = plane + 4 * channel;
+  const double w0 = readout.filter[6];
+  const double w1 = readout.filter[7];
+  const double w2 = readout.filter[8];
+  double step[WIDTH], value[WIDTH], sums[3][WIDTH];
+  EACH(i, run.count) sums[0][i] = sums[1][i] = sums[2][i] = 0;
+  for (Index number = first; number < last; ++number) {
+    const Line line = line_at(grid, number);
+    if (line.z + readout.taps[0] > grid.size[0] || line.y + readout.taps[1] > grid.size[1])
+      continue;
+    const double level = slope[0] + slope[1] * line.z + slope[2] * line.y + slope[3] * run.column;
+    EACH(i, count) {
+      step[i] = 0;
+      value[i] = level + slope[3] * i;
+    }
+    UNROLL
+    for (int dz = 0; dz < 3; ++dz) {
+      UNROLL
+      for (int dy = 0; dy < 3; ++dy) {
+        if (dz >= readout.taps[0] || dy >= readout.taps[1]) continue;
+        const double w = readout.filter[dz] * readout.filter[3 + dy];
+        const Index at = vector_at(grid, number + dz * grid.size[1] + dy, channel) + run.column;
+        EACH(i, count) {
+          step[i] += w * (w0 * p[at + i] + w1 * p[at + i + 1] + w2 * p[at + i + 2]);
+          value[i] += w * (w0 * x[at + i] + w1 * x[at + i + 1] + w2 * x[at + i + 2]);
+        }
+      }
+    }
+    EACH(i, count) {
+      sums[0][i] += step[i] * step[i];
+      sums[1][i] += value[i];
+      sums[2][i] += value[i] * value[i];
+    }
+  }
+  const Index next = grid.channels * groups.count * grid.size[2];
+  UNROLL
+  for (int k = 0; k < 3; ++k) {
+    EACH(i, run.count) parts[k * next + run.row * grid.size[2] + run.column + i] = sums[k][i];
+  }
+}
