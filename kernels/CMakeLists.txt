@@ -34,6 +34,8 @@ function(add_kernels name)
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR})
   # -fopenmp-simd honours the simd pragmas and links no OpenMP runtime.
   target_compile_options(${name} PRIVATE -fopenmp-simd -fno-math-errno -fno-trapping-math ${ARGN})
+  # GCC would turn short copies into half-width moves, and the full-width loads after them stall.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
   # Clang reports each simd loop that it leaves scalar, which is no fault.
   target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
   target_link_libraries(${name} PRIVATE Threads::Threads)

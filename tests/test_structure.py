@@ -84,7 +84,7 @@ def test_a_package_is_entered_only_by_the_names_that_it_exports():
             module = importlib.import_module(entered)
             if hasattr(module, "__path__") and member_of(entered, importer) is None:
                 assert parts[depth] in module.__all__, f"{importer} reaches into {entered}"
-        if source != "gpurecon":
+        if not hasattr(importlib.import_module(source), "__path__"):
             assert not name.startswith("_"), f"{importer} imports {name}"
 
 

@@ -71,22 +71,22 @@ struct TilePart {
     const Index end_in_all = end_in(Lanes - 1);
     const Index first = first_row * strip.per_row;
     const Index end = end_row * strip.per_row;
+    const auto entry = [&](T stored) { return strip.conjugated ? conjugate(stored) : stored; };
     for (Index k = first; k < end; ++k) {
-      T value[Lanes];
       if (k >= strip.lacks_first && k < end_in_all) {
         // Reading all lanes at once overlaps their cache misses.
+        T value[Lanes];
         UNROLL
         for (int i = 0; i < Lanes; ++i) value[i] = strip.array[start[i] + k];
+        UNROLL
+        for (int i = 0; i < Lanes; ++i) target[k * stride + i] = entry(value[i]);
       } else {
         ROLLED
         for (int i = 0; i < Lanes; ++i) {
           const bool inside = k >= strip.lacks_first && k < end_in(i);
-          value[i] = inside ? strip.array[start[i] + k] : strip.filler;
+          target[k * stride + i] = inside ? entry(strip.array[start[i] + k]) : strip.filler;
         }
       }
-      UNROLL
-      for (int i = 0; i < Lanes; ++i)
-        target[k * stride + i] = strip.conjugated ? conjugate(value[i]) : value[i];
     }
     for (Index k = first; k < end; ++k) {
       EACH(i, Lanes) tainted[i] += taint(target[k * stride + i]);

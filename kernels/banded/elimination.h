@@ -126,20 +126,12 @@ DEVICE T* cholesky_row(T* tile, Index lower, Index u) {
   return tile + (u + 1) * lower * LANES;
 }
 
-// left[i] -= term(v, i) for first <= v < end. Two sums hide the latency of the multiply-add.
-template <int Width, class T, class Term>
+// left[i] -= term(v, i) for first <= v < end. Taking two at a time halves the chain of latencies.
+template <class T, class Term>
 DEVICE void subtract_terms(T* left, int count, Index first, Index end, Term term) {
   Index v = first;
-  if (v + 1 < end) {
-    T odd[Width];
-    EACH(i, count) odd[i] = T(0);
-    for (; v + 1 < end; v += 2) {
-      EACH(i, count) {
-        left[i] = left[i] - term(v, i);
-        odd[i] = odd[i] + term(v + 1, i);
-      }
-    }
-    EACH(i, count) left[i] = left[i] - odd[i];
+  for (; v + 1 < end; v += 2) {
+    EACH(i, count) left[i] = left[i] - (term(v, i) + term(v + 1, i));
   }
   if (v < end) {
     EACH(i, count) left[i] = left[i] - term(v, i);
@@ -158,7 +150,7 @@ DEVICE void factor_cholesky(Index size, Index lower, T* tile, Invert invert) {
       T* entry = row + v * LANES;
       T left[Width];
       EACH(i, Width) left[i] = entry[i];
-      subtract_terms<Width>(left, Width, first, v, [&](Index w, int i) {
+      subtract_terms(left, Width, first, v, [&](Index w, int i) {
         return row[w * LANES + i] * conjugate(above[w * LANES + i]);
       });
       if (v < u) {
@@ -191,7 +183,7 @@ DEVICE void substitute_cholesky(Index size, Index lower, const T* tile, T* x, In
   for (Index u = 0; u < size; ++u) {
     const T* row = cholesky_row(tile, lower, u);
     EACH(i, count) value[i] = x[u * stride + i];
-    subtract_terms<Width>(value, count, greater<Index>(0, u - lower), u, [&](Index v, int i) {
+    subtract_terms(value, count, greater<Index>(0, u - lower), u, [&](Index v, int i) {
       return row[v * LANES + Own * i] * x[v * stride + i];
     });
     EACH(i, count) x[u * stride + i] = value[i] * row[u * LANES + Own * i];
