@@ -86,18 +86,18 @@ class CommandLine:
     def __init__(self, folder, capsys):
         self.folder, self._capsys = folder, capsys
 
-    def _run(self, arguments):
+    def run(self, arguments):
         from gpurecon._cli.app import run
 
         return run([str(argument) for argument in arguments]), self._capsys.readouterr()
 
     def __call__(self, *arguments):
-        status, output = self._run(arguments)
+        status, output = self.run(arguments)
         assert status == 0, output.err
         return output.out
 
     def fails(self, *arguments):
-        status, output = self._run(arguments)
+        status, output = self.run(arguments)
         assert status != 0
         assert output.err.startswith("gpurecon: error: ")
         assert output.err.count("\n") == 1

@@ -232,3 +232,14 @@ def test_demo_and_info(cli):
     assert float(cli("demo", "--device", "cpu").partition("RMS error")[2].split()[0]) < 16
     assert (cli.folder / "gpurecon-demo.png").stat().st_size > 50_000
     assert "threads" in cli("info")
+
+
+@pytest.mark.parametrize("place", [0, 1], ids=["before the command", "after it"])
+def test_a_traceback_on_request(cli, place):
+    (cli.folder / "empty.csv").write_text("")
+    arguments = ["grid", "empty.csv", "-o", "grid.nc"]
+    message = cli.fails(*arguments)
+    arguments.insert(place, "--traceback")
+    status, output = cli.run(arguments)
+    assert status == 1
+    assert output.err.startswith("Traceback") and output.err.endswith(message)

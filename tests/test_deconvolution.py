@@ -346,3 +346,10 @@ def test_cleaner_data_never_give_a_worse_result(snr):
         psnr(gpurecon.deconvolve(clean, psf), truth)
         > psnr(gpurecon.deconvolve(noisy, psf), truth) + 2
     )
+
+
+def test_a_mirrored_border_that_the_psf_rules_out_is_not_dropped_silently():
+    psf, options = [[1, 2, 4]], {"noise": 1, "iterations": 2}
+    with pytest.warns(UserWarning, match="boundary='free' is used"):
+        result = gpurecon.deconvolve(FACE, psf, boundary="symmetric", **options)
+    assert_array_equal(result, gpurecon.deconvolve(FACE, psf, boundary="free", **options))

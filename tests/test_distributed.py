@@ -274,3 +274,10 @@ def test_resize_by_blocks(backend, rng, method):
     )
     blocks = gpurecon.distributed.resize(da.from_array(image, 16), (97, 20), **options)
     assert_allclose(blocks.compute(), gpurecon.resize(image, (97, 20), **options), atol=1e-10)
+
+
+def test_deconvolve_takes_chunks_that_count_the_channels(rng):
+    image, psf = rng.random((40, 40, 2)), np.ones((3, 3))
+    options = {"method": "tikhonov", "regularization": 0.1, "channel_axis": -1}
+    result = gpurecon.distributed.deconvolve(image, psf, chunks=(20, 20, 1), **options)
+    assert_allclose(result, gpurecon.deconvolve(image, psf, **options), atol=1e-4)

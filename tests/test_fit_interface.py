@@ -1,5 +1,7 @@
 """What `fit`, `reconstruct` and `Plan` promise about their arguments."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 import gpurecon
+from gpurecon._device import CPU
 
 from .reference import rms
 from .surveys import field, survey
@@ -273,3 +276,48 @@ def test_pyramid_levels_are_fits_at_doubled_steps(backend):
     for k, spline in enumerate(splines):
         direct = gpurecon.reconstruct(POINTS, VALUES, **FIXED | {"shape": None, "spacing": 2**k})
         assert_allclose(backend.get(spline.grid()), direct, atol=1e-7)
+
+
+def test_a_pyramid_holds_the_penalty_fixed_under_tension(rng):
+    points = rng.random((300, 2))
+    values = np.sin(3 * points[:, 0]) + points[:, 1] ** 2
+    grid = {"bounds": [(0, 1)] * 2, "tol": 1e-8}
+    fine, *coarse = gpurecon.Plan(points, 129, smoothing=1e-3, tension=0.01, **grid).pyramid(
+        values, 3
+    )
+    for spline in coarse:
+        # One objective, in spaces that are all rich enough for its minimiser.
+        assert rms(spline(points) - fine(points)) < 0.02 * rms(values - fine(points))
+        settings = {"smoothing": spline.smoothing, "tension": spline.tension}
+        repeated = gpurecon.reconstruct(points, values, spline.shape, **settings, **grid)
+        assert_allclose(repeated, spline.grid(), atol=1e-6)
+
+
+@pytest.mark.parametrize("smoothing", [0.5, "auto"])
+def test_a_plan_pickles(backend, smoothing):
+    weights = backend.put(np.linspace(1, 2, len(POINTS)))
+    plan = gpurecon.Plan(
+        backend.put(POINTS), weights=weights, smoothing=smoothing, progress=lambda *_: None, **GRID
+    )
+    loaded = pickle.loads(pickle.dumps(plan))
+    expected = backend.get(plan.fit(backend.put(VALUES)).grid())
+    assert_allclose(loaded.fit(VALUES).grid(), expected, atol=1e-3)
+
+
+def test_a_prepared_plan_checks_the_memory_for_its_values(monkeypatch):
+    many_channels = np.zeros((len(POINTS), 20_000))
+    with pytest.raises(MemoryError, match="memory_limit"):
+        gpurecon.Plan(POINTS, memory_limit=3e7, **FIXED).fit(many_channels)
+    plan = gpurecon.Plan(POINTS, **FIXED)
+    monkeypatch.setattr(type(CPU), "free_bytes", lambda _: 30_000_000)
+    assert plan.fit(VALUES).report.converged
+    with pytest.raises(MemoryError, match="free"):
+        plan.fit(many_channels)
+
+
+def test_mirror_and_symmetric_are_one_rule():
+    mirror, symmetric = (
+        gpurecon.reconstruct(POINTS, VALUES, boundary=name, **FIXED)
+        for name in ("mirror", "symmetric")
+    )
+    assert_array_equal(mirror, symmetric)

@@ -1,6 +1,8 @@
 """Matrix-free levels, the memory plan, and samples in pieces."""
 
+import cProfile
 import pickle
+import pstats
 
 import numpy as np
 import pytest
@@ -140,3 +142,15 @@ def test_accumulator_refuses_what_does_not_fit_and_loses_nothing():
     total += total
     assert total.fit(smoothing=1).report.samples_used == 6
     assert_allclose(total.fit()([1, 1]), 4)
+
+
+def test_adding_a_piece_costs_the_same_however_many_are_held(rng):
+    total = gpurecon.Accumulator(200, bounds=[(0, 1)] * 2)
+
+    def calls_to_add_one():
+        with cProfile.Profile() as profile:
+            total.add(rng.random((2, 2)), [1.0, 2.0])
+        return pstats.Stats(profile).total_calls
+
+    counts = [calls_to_add_one() for _ in range(300)]
+    assert min(counts[-10:]) == min(counts[1:10])

@@ -194,3 +194,13 @@ def test_bad_shapes():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("systems", [1, 40])
+def test_a_pivot_near_overflow(backend, dtype, systems):
+    huge = 0.6 * np.finfo(dtype).max
+    ab = np.tile(np.array([[0, 8, 8], [huge, 32, huge], [8, 8, 0]], dtype), (systems, 1, 1))
+    b = np.tile(np.array([[huge], [48], [huge]], dtype), (systems, 1, 1))
+    assert_allclose(backend.call(linalg.solve_banded, (1, 1), ab, b), 1, rtol=1e-5)
+    assert_allclose(backend.call(linalg.solveh_banded, ab[:, :2], b), 1, rtol=1e-5)

@@ -1,4 +1,5 @@
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -184,3 +185,17 @@ def test_indefiniteness_that_only_the_fine_grid_sees_is_not_silent(rng):
     solver = Solver(Stencil([1, 1, 1], [900]))
     with pytest.warns(ConvergenceWarning):
         solver.solve(rng.normal(size=900), max_iter=30)
+
+
+def test_each_thread_sees_the_history_of_its_own_solve(rng):
+    solver = Solver(Stencil([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], (40, 40)))
+    b = rng.normal(size=(40, 40))
+
+    def history(tol):
+        solver.solve(b, tol=tol)
+        return list(solver.history)
+
+    own = history(1e-2)
+    with ThreadPoolExecutor(1) as pool:
+        assert len(pool.submit(history, 1e-10).result()) > len(own)
+    assert list(solver.history) == own

@@ -318,3 +318,10 @@ def test_interpolate_bad_input():
     with pytest.raises(ValueError, match=r"coordinates\[0, 1\] is not finite"):
         gpurecon.interpolate(V, [[1, np.nan]])
     assert_allclose(gpurecon.interpolate(V, [[-1e300, 1e300]]), V[[0, -1]], atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [np.int64(2), np.uint8(2), np.array(2)], ids=repr)
+def test_any_integer_is_a_number_of_poles(rng, count):
+    image = np.cumsum(rng.normal(size=(30, 30)), axis=1)
+    enlarge = functools.partial(gpurecon.resize, image, 45, method="sobolev")
+    assert_array_equal(enlarge(poles=count), enlarge(poles=2))
