@@ -92,7 +92,12 @@ def main():
     for run in results["benchmarks"]:
         groups[run["group"]].append(run["extra_info"] | {"seconds": run["stats"]["min"]})
     kernels = kernel_table(groups.pop("kernels"), groups.pop("busy")[0])
+    numpy_import, own_import = (run["seconds"] for run in groups.pop("import"))
     workloads, ratios = workload_table(groups)
+    workloads += [
+        "",
+        f"`import gpurecon` takes {own_import / numpy_import:.1f} × as long as `import numpy`.",
+    ]
     source = "the public data" if data_file("images") else "pictures from scikit-image"
     machine = (
         f"Measured on {results['machine_info']['cpu']['brand_raw']}, {cpu.library().threads} threads, "

@@ -20,6 +20,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# Inherited by the workers of `pytest -n`, whose cores are all taken: idle BLAS threads would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 class Backend:
     """Moves a test's arrays to a device, and checks that results come back there."""

@@ -175,6 +175,7 @@ def test_gmt_opens_the_grid(cli):
     assert_allclose(listed[0, :2], (LON.min(), LAT.max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "dims", "rows"),
     [

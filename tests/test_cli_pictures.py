@@ -191,6 +191,7 @@ def test_a_table_larger_than_memory_is_streamed(cli, monkeypatch, rng):
     assert np.isnan(np.load("out.npy")).any()
 
 
+@pytest.mark.slow
 def test_chunks_start_a_local_cluster(cli):
     points, values, _ = survey("even", 40)
     np.save("in.npy", np.c_[points[:, ::-1], values])
@@ -207,6 +208,7 @@ def test_chunks_start_a_local_cluster(cli):
     assert xr.load_dataarray("sharp.nc").shape == (82, 82)
 
 
+@pytest.mark.slow
 def test_the_self_check_launches_every_kernel(cli, cupy):
     report = cli("info", "--check")
     assert "FAILED" not in report

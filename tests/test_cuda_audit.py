@@ -97,6 +97,7 @@ def test_an_iteration_allocates_nothing_and_waits_once(cupy, kind, ndim, n, most
     assert launches <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", jobs())
 def test_the_order_of_threads_does_not_matter(cupy, name):
     results = []

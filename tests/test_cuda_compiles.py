@@ -24,17 +24,29 @@ def with_real_cupy(code, *arguments):
     return done.stdout
 
 
-@pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not installed")
-@pytest.mark.parametrize(
-    "architecture",
-    ["sm_80", *(pytest.param(f"sm_{n}", marks=pytest.mark.other_gpus) for n in (75, 90, 120))],
-)
+needs_nvrtc = pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not installed")
+
+
+def assert_no_spills(kernel, variant, architecture):
+    usage = nvrtc.compile_cubin(cuda.source(kernel, variant), cuda.OPTIONS, architecture)
+    assert usage.spill_bytes == 0, (variant, usage)
+
+
+@needs_nvrtc
 @pytest.mark.parametrize("name", catalogue.kernels())
-def test_kernel_compiles_with_no_spills(name, architecture):
+def test_the_first_variant_compiles_with_no_spills(name):
+    kernel = catalogue.kernels()[name]
+    assert_no_spills(kernel, kernel.variants[0], "sm_80")
+
+
+@pytest.mark.slow
+@needs_nvrtc
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize("name", catalogue.kernels())
+def test_every_variant_compiles_with_no_spills(name, architecture):
     kernel = catalogue.kernels()[name]
     for variant in kernel.variants:
-        usage = nvrtc.compile_cubin(cuda.source(kernel, variant), cuda.OPTIONS, architecture)
-        assert usage.spill_bytes == 0, (variant, usage)
+        assert_no_spills(kernel, variant, architecture)
 
 
 @needs_cupy

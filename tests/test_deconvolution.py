@@ -149,6 +149,7 @@ def test_algorithm_3_against_its_formulae(backend, rng, factor, threshold, level
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "boundary", "expected"),
     [
@@ -169,6 +170,7 @@ def test_the_boat_table_and_choosing_without_the_truth(data, factor, boundary, e
         )
 
 
+@pytest.mark.slow
 def test_the_default_beats_algorithm_3_stopped_with_the_truth():
     astronaut = 255 * skimage.color.rgb2gray(skimage.data.astronaut())
     gains = []
@@ -179,6 +181,7 @@ def test_the_default_beats_algorithm_3_stopped_with_the_truth():
     assert np.mean(gains) > 1
 
 
+@pytest.mark.slow
 def test_the_default_beats_richardson_lucy_on_real_shake(data):
     from bench.paper_tables import shake_gains
 

@@ -210,6 +210,7 @@ def test_data_frames_and_masked_values():
     assert_close_to_one_machine(points[kept], values[kept], result.compute(), smoothing=1, **grid)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_with_a_worker_killed(tmp_path):
     points, values, grid = with_gap(64, 2)
     local = {

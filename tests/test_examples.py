@@ -10,6 +10,7 @@ from examples.ring_phantom import rebuild
 from .reference import rms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__)]
 )

@@ -49,6 +49,7 @@ def test_error_against_a_direct_solve(backend, kind):
     assert spline.report.iterations <= 20
 
 
+@pytest.mark.slow
 def test_drill_holes():
     points, values, grid = survey("holes", 32, ndim=3)
     assert checked_iterations(points, values, smoothing=1e-3, **grid) <= 30
@@ -83,6 +84,7 @@ def test_thin_grids_and_elongated_cells(rng, shape, steps, smoothing):
     assert checked_iterations(cells * steps, field(cells), **options) <= 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [1e-4, 0.1])
 def test_real_ship_tracks(data, smoothing):
     table = np.loadtxt(data / "scattered" / "tut_ship.xyz.xz")

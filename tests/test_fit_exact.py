@@ -80,7 +80,7 @@ def test_boundaries(backend, rng, degree, shape, boundary):
     [
         ((23, 31), "free", (2, 30)),
         ((23, 31), ("free", "periodic"), 1),
-        ((7, 9, 8), "free", (1, 3, 2)),
+        pytest.param((7, 9, 8), "free", (1, 3, 2), marks=pytest.mark.slow),
     ],
 )
 def test_tension_and_scale(backend, rng, tension, shape, boundary, scale):
@@ -100,6 +100,7 @@ def test_many_samples_to_a_cell(backend, rng, shape, count):
     assert_is_minimiser(backend, *problem(rng, bounds, count), shape, bounds=bounds, smoothing=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "smoothing"), [("even", 0.1), ("tracks", 1e-2)])
 def test_single_precision_levels_do_not_limit_the_accuracy(backend, kind, smoothing):
     points, values, grid = survey(kind, 110)

@@ -19,7 +19,7 @@ from .surveys import field, survey
 @pytest.mark.parametrize(
     ("n", "ndim", "limit", "options"),
     [
-        (11, 3, 3.3e6, {}),
+        pytest.param(11, 3, 3.3e6, {}, marks=pytest.mark.slow),
         (12, 3, 2e6, {"degree": 2, "boundary": ("mirror", "periodic", "free")}),
         (61, 2, 9e5, {"tension": 0.3}),
     ],

@@ -24,6 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert names.keys() & {"gpurecon", "linalg"}
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from bench import tuning
+
 ROOT = Path(__file__).parents[1]
 
 # For each package with layers: its members, lowest first. One imports only from lower layers.
@@ -93,3 +95,9 @@ def test_only_the_device_package_imports_cupy():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom) and path.parent.name != "_device":
                 assert "cupy" not in ast.unparse(node), path
+
+
+@pytest.mark.parametrize("module", tuning.FIGURES, ids=lambda module: module.__name__)
+def test_every_tuned_constant_has_its_measurement(module):
+    measured = " ".join(tuning.FIGURES[module].values()).split()
+    assert sorted(measured) == sorted(name for name in vars(module) if name.isupper())

@@ -20,6 +20,7 @@ def truth_on(grid):
     return field(np.indices(shape).reshape(len(shape), -1).T).reshape(shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(
     ("kind", "n", "ndim", "noise"),
@@ -111,6 +112,7 @@ def test_a_given_tension_is_kept_and_set_up_is_reused(monkeypatch):
     assert calls["system"] <= 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [[1, 0], [0, 1]], ids=["y x", "x y"])
 def test_beats_gmt_on_the_baja_soundings(data, axes):
     table = np.loadtxt(data / "scattered" / "tut_ship.xyz.xz")
@@ -131,6 +133,7 @@ def test_close_flight_lines_that_disagree_cause_no_overshoot(data):
     assert rms(spline(points[held]) - anomaly[held]) < 45.1  # GMT surface at its better tension
 
 
+@pytest.mark.slow
 def test_beats_radial_basis_functions_on_drill_holes(data):
     table = pd.read_csv(data / "scattered" / "babbitt-xyz.csv.xz").drop_duplicates(
         ["x_ft", "y_ft", "z_ft"]

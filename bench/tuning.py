@@ -1,0 +1,166 @@
+"""Vary each measured constant, and print what it trades: ``python -m bench.tuning [NAME ...]``.
+
+A row has the figures at half the constant, at the constant itself, and at twice it, unless other
+values are listed here. The real surveys and the photographs of Levin et al. need GPURECON_DATA.
+"""
+
+import functools
+import sys
+import timeit
+from unittest import mock
+
+import numpy as np
+import skimage.data
+
+import gpurecon
+from examples import data_file, rms
+from gpurecon._images.deconvolution import tuned as deconvolution
+from gpurecon._scattered import tuned as scattered
+from tests.surveys import field, survey
+
+from . import paper_tables, surveys
+from .measure import peak_bytes
+
+
+def seconds_to_fit():
+    """Seconds: even 2-D, tracks, even 3-D, drill holes"""
+    for kind, cells, ndim in [
+        ("even", 400, 2),
+        ("tracks", 400, 2),
+        ("even", 40, 3),
+        ("holes", 32, 3),
+    ]:
+        points, values, grid = survey(kind, cells, ndim)
+        fit = functools.partial(gpurecon.fit, points, values, smoothing=0.01, **grid)
+        yield min(timeit.repeat(fit, number=1, repeat=3))
+
+
+def seconds_matrix_free():
+    """Seconds: 80³ nodes in 100 MB"""
+    points, values, grid = survey("even", 79, 3)
+    fit = functools.partial(
+        gpurecon.fit, points[::4], values[::4], smoothing=1, memory_limit=1e8, **grid
+    )
+    yield min(timeit.repeat(fit, number=1, repeat=3))
+
+
+def held_out_error():
+    """RMS error: synthetic tracks, and held out of Baja (m) and Rio (nT)"""
+    points, values, grid = survey("tracks", 200)
+    nearby = np.clip(points + np.random.default_rng(0).normal(0, 2, points.shape), 0, 200)
+    yield rms(gpurecon.fit(points, values, **grid)(nearby) - field(nearby))
+    if not data_file("scattered"):
+        return
+    for name, points, values, shape, (held, *_) in surveys.surveys():
+        if name.startswith(("Baja", "Rio")):
+            bounds = np.c_[points.min(axis=0), points.max(axis=0)]
+            spline = gpurecon.fit(points[~held], values[~held], shape, bounds=bounds)
+            yield rms(spline(points[held]) - values[held])
+
+
+def estimate_over_peak():
+    """Estimated over real memory: 2-D at smoothing 1 and 0.001, then 3-D at 1 and 0.01"""
+    for cells, ndim, smoothing in [(300, 2, 1), (200, 2, 1e-3), (40, 3, 1), (24, 3, 1e-2)]:
+        points, values, grid = survey("even", cells, ndim)
+        fit = functools.partial(gpurecon.fit, points, values, smoothing=smoothing, **grid)
+        estimate = gpurecon.estimate_memory(len(points), grid["shape"], smoothing=smoothing)
+        yield estimate / peak_bytes(fit)[1]
+
+
+def restored_psnr():
+    """Mean PSNR in dB of four pictures under two blurs, at a signal-to-noise ratio of 30 and 1000"""
+    scenes = [
+        paper_tables.pictures()[name][128:384, 128:384]
+        for name in ("barbara", "brick", "grass", "camera")
+    ]
+    for snr in (30, 1000):
+        trials = [
+            paper_tables.experiment(scene, factor, snr) for scene in scenes for factor in (2, 4)
+        ]
+        yield np.mean(
+            [
+                paper_tables.psnr(gpurecon.deconvolve(seen, psf), truth)
+                for seen, psf, truth in trials
+            ]
+        )
+
+
+def gain_on_real_shake():
+    """Mean gain in dB over Richardson-Lucy, on the photographs of Levin et al."""
+    if folder := data_file(""):
+        yield np.mean(paper_tables.shake_gains(folder))
+
+
+def shifted_frames():
+    """Twelve frames of pixels six times as large, their shifts in those pixels, and the scene at 3 ×."""
+    rng, scene = np.random.default_rng(0), skimage.data.camera().astype(float)
+
+    def view(y, x, pixel):
+        pixels = scene[60 + y : 348 + y, 140 + x : 428 + x]
+        return pixels.reshape(288 // pixel, pixel, -1, pixel).mean(axis=(1, 3))
+
+    shifts = np.r_[[[0, 0]], rng.integers(-9, 9, (11, 2))]
+    frames = np.array([view(y, x, 6) for y, x in shifts]) + rng.normal(0, 1, (12, 48, 48))
+    return frames, shifts / 6, view(0, 0, 2)
+
+
+def superresolved_psnr():
+    """PSNR in dB from twelve frames: all good, and with one twice as noisy and one brighter"""
+    frames, _, truth = shifted_frames()
+    yield paper_tables.psnr(gpurecon.superresolve(frames, 3), truth)
+    frames[3] += np.random.default_rng(1).normal(0, 3**0.5, frames[3].shape)
+    frames[5] += 10
+    yield paper_tables.psnr(gpurecon.superresolve(frames, 3), truth)
+
+
+def registration_error():
+    """RMS error of the shifts of aliased frames, in pixels"""
+    frames, shifts, _ = shifted_frames()
+    yield rms(gpurecon.register(frames) - shifts)
+
+
+FIGURES = {
+    scattered: {
+        seconds_to_fit: "PATCH_RATIO PATCH_EVENNESS SINGLE_PRECISION_RATIO",
+        seconds_matrix_free: "CHEBYSHEV_DEGREE",
+        held_out_error: "GAIN_FOR_LESS_SMOOTHING GAIN_FOR_LESS_TENSION FILLS_THE_SPACE HELD_OUT_SHARE",
+        estimate_over_peak: "CYCLE_VECTORS GALERKIN_SCRATCH PATCHED_SHARE_BY_CHANCE PATCHED_SHARE_AT_EDGES",
+    },
+    deconvolution: {
+        restored_psnr: "STEPS FIRST_THRESHOLD LAST_THRESHOLD PULL FIRST_LEAST_PULL LAST_LEAST_PULL",
+        gain_on_real_shake: "LEAK_AS_NOISE MOST_LEAK",
+        superresolved_psnr: "FRAME_SMOOTHING USUAL_FRAME_MISFIT",
+        registration_error: "REGISTRATION_BLUR",
+    },
+}
+
+OTHER_VALUES = {
+    "SINGLE_PRECISION_RATIO": (1e3, 1e7),
+    "FILLS_THE_SPACE": (0.55, 0.8),
+    "PATCHED_SHARE_AT_EDGES": (0.4, 1.0),
+    "USUAL_FRAME_MISFIT": (1.0, 2.4),
+}
+
+
+def scaled(constant, factor):
+    if isinstance(constant, dict):
+        return {key: value * factor for key, value in constant.items()}
+    return type(constant)(constant * factor)
+
+
+def sweep(module, name, figure):
+    constant = getattr(module, name)
+    lower, higher = OTHER_VALUES.get(name) or (scaled(constant, 0.5), scaled(constant, 2))
+    print(f"{name}. {figure.__doc__}")
+    for value in (lower, constant, higher):
+        with mock.patch.object(module, name, value):
+            cells = "".join(f"{result:10.4g}" for result in figure())
+        print(f"  {value!s:>20}{cells}", flush=True)
+
+
+if __name__ == "__main__":
+    for module, figures in FIGURES.items():
+        for figure, names in figures.items():
+            for name in names.split():
+                if name in sys.argv[1:] or len(sys.argv) == 1:
+                    sweep(module, name, figure)
