@@ -21,9 +21,9 @@ _FEW_SYSTEMS = 32
 _LONG_TRIDIAGONAL = 4096  # rows; wider bands need √reach times as many
 _WIDEST_REACH = 32
 
-_ROWS_PER_REACH = (
-    64  # in a piece. Even, or the pieces of a matrix with a zero diagonal are singular.
-)
+_ROWS_PER_REACH = 64
+"""In a piece. Even, or the pieces of a matrix with a zero diagonal are singular."""
+
 _RESIDUAL_IN_ROUND_OFFS = 2000  # a larger residual means that a piece was nearly singular
 
 

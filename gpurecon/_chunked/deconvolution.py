@@ -68,9 +68,8 @@ def _settled(block: Array, psf: Array, options: Options, device: str | None) -> 
 
 def _by_blocks(image: Any, psf: Array, options: Options, device: str | None) -> Any:
     is_periodic = options.boundary == "periodic"
-    if (
-        is_periodic
-    ):  # a block's own edge is not the image's, so there the most tolerant rule applies
+    if is_periodic:
+        # A block's own edge is not the image's, so there the most tolerant rule applies.
         options = dataclasses.replace(options, boundary=None)
     overlaps = tuple(
         min(2 * width + _MARGIN, length) if len(chunks) > 1 or is_periodic else 0

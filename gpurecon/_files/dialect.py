@@ -50,9 +50,9 @@ _POINT = _proof_of_decimal(".", ",")
 _COMMA = _proof_of_decimal(",", ".")
 
 _SEPARATORS = (";", "\t", "|", ",", WHITE_SPACE)  # the least likely to occur by chance first
-_NEARLY_BEST = (
-    0.6  # an earlier separator is preferred if it explains this share of the best one's lines
-)
+_NEARLY_BEST = 0.6
+"""An earlier separator is preferred if it explains this share of the best one's lines."""
+
 _LINES_FOR_SEPARATOR = 300
 _LINES_FOR_COLUMNS = 2000
 

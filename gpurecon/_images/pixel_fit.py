@@ -14,9 +14,8 @@ from .._scattered import FitOptions, Grid, PointSet, UndeterminedSlope, Values, 
 # which spares them the patch smoother.
 _LIGHT_SMOOTHING = {1: 1e-4, 2: 1e-3, 3: 1e-2}
 
-_TENSION_ACROSS_A_LINE = (
-    0.5  # any will do: it keeps the fit level across pixels that lie on one line
-)
+_TENSION_ACROSS_A_LINE = 0.5
+"""Any will do: it keeps the fit level across pixels that lie on one line."""
 
 
 def pixel_grid(bounds: Sequence[tuple[int, int]], boundary: Any = "free") -> Grid:

@@ -21,9 +21,9 @@ from .._device import Array, Device, Launch, sum_launches
 from .cycle import Cycle
 from .layout import Layout, copy
 
-_MOST_LINES_PER_SUM = (
-    32  # that one thread adds up; fewer on small grids, to keep a GPU's threads busy
-)
+_MOST_LINES_PER_SUM = 32
+"""That one thread adds up; fewer on small grids, to keep a GPU's threads busy."""
+
 
 # Right-hand sides are scaled to about 1, so an error of this size is round-off.
 _ROUND_OFF = 1e-15

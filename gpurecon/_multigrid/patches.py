@@ -48,9 +48,8 @@ class PatchShape(NamedTuple):
             places.append(ceil_div(axis.size - last_overhang, stride))
         unknowns = math.prod(extents)
         band = (grid.radius[2] + 1) * extents[0] * extents[1] - 1
-        if (
-            grid.periodic[2] and extents[2] == grid.columns
-        ):  # its first and last columns are coupled
+        if grid.periodic[2] and extents[2] == grid.columns:
+            # Its first and last columns are coupled.
             band = unknowns
         return cls(tuple(extents), tuple(strides), tuple(places), min(band, unknowns - 1), unknowns)
 

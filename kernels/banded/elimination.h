@@ -183,9 +183,8 @@ DEVICE void substitute_cholesky(Index size, Index lower, const T* tile, T* x, In
   for (Index u = 0; u < size; ++u) {
     const T* row = cholesky_row(tile, lower, u);
     EACH(i, count) value[i] = x[u * stride + i];
-    subtract_terms(value, count, greater<Index>(0, u - lower), u, [&](Index v, int i) {
-      return row[v * LANES + Own * i] * x[v * stride + i];
-    });
+    subtract_terms(value, count, greater<Index>(0, u - lower), u,
+                   [&](Index v, int i) { return row[v * LANES + Own * i] * x[v * stride + i]; });
     EACH(i, count) x[u * stride + i] = value[i] * row[u * LANES + Own * i];
   }
   for (Index u = size - 1; u >= 0; --u) {

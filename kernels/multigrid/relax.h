@@ -18,12 +18,11 @@ KERNEL relax_lines(Run<1280> run, Layout grid, Colours colours, const T* a, cons
     T sum[WIDTH];
     row_products<R, WIDTH>(grid, a, x, line, channel, run.column, run.count, sum,
                            [&](Line other, Index block) {
-                             if (block == 0) return false;
-                             if (!from_zero) return true;
-                             if (other.z != line.z)
-                               return along(colours, 0).colour_of(other.z) < colours.colour[0];
-                             return along(colours, 1).colour_of(other.y) < colours.colour[1];
-                           });
+      if (block == 0) return false;
+      if (!from_zero) return true;
+      if (other.z != line.z) return along(colours, 0).colour_of(other.z) < colours.colour[0];
+      return along(colours, 1).colour_of(other.y) < colours.colour[1];
+    });
     EACH(i, run.count) rest[at + run.column + i] = b[at + run.column + i] - sum[i];
     return;
   }

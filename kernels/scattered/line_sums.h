@@ -69,15 +69,14 @@ KERNEL cell_grams(Run<256> run, Domain domain, Index copies, const double* piece
                   double* sums) {
   each_on_line<N>(run, domain, run.row % domain.cells[1], run.row / domain.cells[1], copies, pieces,
                   starts, positions, [&](Index j, Index cell, const double* basis) {
-                    double* entry =
-                        sums + (run.row * domain.cells[2] + cell) * ((N + 1) * (N + 2) / 2);
-                    UNROLL
-                    for (int a = 0; a <= N; ++a) {
-                      const double factor = weights ? weights[j] * basis[a] : basis[a];
-                      UNROLL
-                      for (int b = a; b <= N; ++b) *entry++ += factor * basis[b];
-                    }
-                  });
+    double* entry = sums + (run.row * domain.cells[2] + cell) * ((N + 1) * (N + 2) / 2);
+    UNROLL
+    for (int a = 0; a <= N; ++a) {
+      const double factor = weights ? weights[j] * basis[a] : basis[a];
+      UNROLL
+      for (int b = a; b <= N; ++b) *entry++ += factor * basis[b];
+    }
+  });
 }
 
 // sums[copy][channel][line][cell][tap] += S'Wf on that cell. Rows are copies x channels x lines.
@@ -90,11 +89,11 @@ KERNEL cell_sums(Run<256> run, Domain domain, Index copies, Index channels, cons
   const double* own = values + run.row / lines % channels * count;
   each_on_line<N>(run, domain, run.row % lines, run.row / (lines * channels), copies, pieces,
                   starts, positions, [&](Index j, Index cell, const double* basis) {
-                    double* entry = sums + (run.row * domain.cells[2] + cell) * (N + 1);
-                    const double value = weights ? weights[j] * own[j] : own[j];
-                    UNROLL
-                    for (int tap = 0; tap <= N; ++tap) entry[tap] += value * basis[tap];
-                  });
+    double* entry = sums + (run.row * domain.cells[2] + cell) * (N + 1);
+    const double value = weights ? weights[j] * own[j] : own[j];
+    UNROLL
+    for (int tap = 0; tap <= N; ++tap) entry[tap] += value * basis[tap];
+  });
 }
 
 // b[line][place][channel] from the cells' sums. Rows are channels x lines; columns are places.
@@ -161,16 +160,14 @@ KERNEL line_misfits(Run<256> run, Domain domain, Index copies, Index channels, c
   const Index line = run.row % domain.cells[1];
   each_on_line<N>(run, domain, line, run.row / domain.cells[1], copies, pieces, starts, positions,
                   [&](Index j, Index cell, const double* basis) {
-                    const double* c =
-                        coefficients + (line * (domain.cells[2] + N) + cell) * channels;
-                    for (Index channel = 0; channel < channels; ++channel) {
-                      double left = values[channel * count + j];
-                      UNROLL
-                      for (int tap = 0; tap <= N; ++tap)
-                        left -= basis[tap] * c[tap * channels + channel];
-                      misfit[channel * count + j] = left;
-                    }
-                  });
+    const double* c = coefficients + (line * (domain.cells[2] + N) + cell) * channels;
+    for (Index channel = 0; channel < channels; ++channel) {
+      double left = values[channel * count + j];
+      UNROLL
+      for (int tap = 0; tap <= N; ++tap) left -= basis[tap] * c[tap * channels + channel];
+      misfit[channel * count + j] = left;
+    }
+  });
 }
 
 // distinct[line] = how many different positions its samples of some weight have, up to `most`.

@@ -202,16 +202,15 @@ KERNEL spread_values(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
   double* own = y + copy * line_count(grid) * grid.channels * grid.pitch;
   each_batch<double, N>(run, domain, colours, run.row / copies, starts, positions, count, copy,
                         copies, [&](const Batch<double, N>& batch) {
-                          for (Index channel = 0; channel < grid.channels; ++channel) {
-                            double value[BATCH];
-                            EACH(i, batch.count)
-                              value[i] = values[channel * count + batch.start + i];
-                            if (weights) {
-                              EACH(i, batch.count) value[i] *= weights[batch.start + i];
-                            }
-                            batch.scatter(domain, grid, channel, value, own);
-                          }
-                        });
+    for (Index channel = 0; channel < grid.channels; ++channel) {
+      double value[BATCH];
+      EACH(i, batch.count) value[i] = values[channel * count + batch.start + i];
+      if (weights) {
+        EACH(i, batch.count) value[i] *= weights[batch.start + i];
+      }
+      batch.scatter(domain, grid, channel, value, own);
+    }
+  });
 }
 
 // y += factor * S'WS x. Rows are lines of cells of one colour.
@@ -222,16 +221,16 @@ KERNEL data_product(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours col
                     const double* weights, const T* x, double factor, T* y) {
   each_batch<T, N>(run, domain, colours, run.row, starts, positions, count, 0, 1,
                    [&](const Batch<T, N>& batch) {
-                     for (Index channel = 0; channel < grid.channels; ++channel) {
-                       T value[BATCH];
-                       batch.gather(domain, grid, channel, x, value);
-                       EACH(i, batch.count) value[i] *= T(factor);
-                       if (weights) {
-                         EACH(i, batch.count) value[i] *= T(weights[batch.start + i]);
-                       }
-                       batch.scatter(domain, grid, channel, value, y);
-                     }
-                   });
+    for (Index channel = 0; channel < grid.channels; ++channel) {
+      T value[BATCH];
+      batch.gather(domain, grid, channel, x, value);
+      EACH(i, batch.count) value[i] *= T(factor);
+      if (weights) {
+        EACH(i, batch.count) value[i] *= T(weights[batch.start + i]);
+      }
+      batch.scatter(domain, grid, channel, value, y);
+    }
+  });
 }
 
 // misfit = values - S x. Rows are lines of cells of one colour x copies.
@@ -242,13 +241,13 @@ KERNEL sample_misfits(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours c
                       const double* values, const double* x, Index copies, double* misfit) {
   each_batch<double, N>(run, domain, colours, run.row / copies, starts, positions, count,
                         run.row % copies, copies, [&](const Batch<double, N>& batch) {
-                          for (Index channel = 0; channel < grid.channels; ++channel) {
-                            double value[BATCH];
-                            batch.gather(domain, grid, channel, x, value);
-                            const Index at = channel * count + batch.start;
-                            EACH(i, batch.count) misfit[at + i] = values[at + i] - value[i];
-                          }
-                        });
+    for (Index channel = 0; channel < grid.channels; ++channel) {
+      double value[BATCH];
+      batch.gather(domain, grid, channel, x, value);
+      const Index at = channel * count + batch.start;
+      EACH(i, batch.count) misfit[at + i] = values[at + i] - value[i];
+    }
+  });
 }
 
 // a += S'WS. Entries past a periodic seam land in the halo, for the caller to fold back.
@@ -263,47 +262,44 @@ KERNEL assemble_data(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
   T* own = a + copy * line_count(grid) * grid.blocks * (2 * N + 1) * pitch;
   each_batch<T, N>(run, domain, colours, run.row / copies, starts, positions, count, copy, copies,
                    [&](const Batch<T, N>& batch) {
-                     // Along x: the weight times the B-splines of taps k and k + d, as
-                     // pair[sample][d + N][k].
-                     T pair[BATCH][2 * N + 1][N + 1];
-                     for (int i = 0; i < batch.count; ++i) {
-                       const T weight = weights ? T(weights[batch.start + i]) : 1;
-                       UNROLL
-                       for (int d = -N; d <= N; ++d) {
-                         UNROLL
-                         for (int k = 0; k <= N; ++k) {
-                           pair[i][d + N][k] =
-                               k + d < 0 || k + d > N
-                                   ? 0
-                                   : weight * batch.weight[2][k][i] * batch.weight[2][k + d][i];
-                         }
-                       }
-                     }
-                     // Each pair of the lines of coefficients that overlap this line of cells.
-                     const int lines = int(grid.radius[0] + 1) * (N + 1);
-                     for (int from = 0; from < lines; ++from) {
-                       const int z = from / (N + 1);
-                       const int y = from % (N + 1);
-                       const Index line = batch.line(domain, grid, z, y);
-                       for (int to = from; to < lines; ++to) {
-                         const int other_z = to / (N + 1);
-                         const int other_y = to % (N + 1);
-                         T* entries =
-                             own + stencil_at(grid, line, block_of(grid, other_z - z, other_y - y));
-                         T both[BATCH];
-                         EACH(i, batch.count) {
-                           both[i] = batch.pick(0, z, i) * batch.pick(1, y, i) *
-                                     batch.pick(0, other_z, i) * batch.pick(1, other_y, i);
-                         }
-                         batch.interleaved([&](int i) {
-                           T* entry = entries + batch.column[i];
-                           EACH(k, N + 1) {
-                             UNROLL
-                             for (int d = -N; d <= N; ++d)
-                               entry[d * pitch + k] += both[i] * pair[i][d + N][k];
-                           }
-                         });
-                       }
-                     }
-                   });
+    // Along x: the weight times the B-splines of taps k and k + d, as
+    // pair[sample][d + N][k].
+    T pair[BATCH][2 * N + 1][N + 1];
+    for (int i = 0; i < batch.count; ++i) {
+      const T weight = weights ? T(weights[batch.start + i]) : 1;
+      UNROLL
+      for (int d = -N; d <= N; ++d) {
+        UNROLL
+        for (int k = 0; k <= N; ++k) {
+          pair[i][d + N][k] = k + d < 0 || k + d > N
+                                  ? 0
+                                  : weight * batch.weight[2][k][i] * batch.weight[2][k + d][i];
+        }
+      }
+    }
+    // Each pair of the lines of coefficients that overlap this line of cells.
+    const int lines = int(grid.radius[0] + 1) * (N + 1);
+    for (int from = 0; from < lines; ++from) {
+      const int z = from / (N + 1);
+      const int y = from % (N + 1);
+      const Index line = batch.line(domain, grid, z, y);
+      for (int to = from; to < lines; ++to) {
+        const int other_z = to / (N + 1);
+        const int other_y = to % (N + 1);
+        T* entries = own + stencil_at(grid, line, block_of(grid, other_z - z, other_y - y));
+        T both[BATCH];
+        EACH(i, batch.count) {
+          both[i] = batch.pick(0, z, i) * batch.pick(1, y, i) * batch.pick(0, other_z, i) *
+                    batch.pick(1, other_y, i);
+        }
+        batch.interleaved([&](int i) {
+          T* entry = entries + batch.column[i];
+          EACH(k, N + 1) {
+            UNROLL
+            for (int d = -N; d <= N; ++d) entry[d * pitch + k] += both[i] * pair[i][d + N][k];
+          }
+        });
+      }
+    }
+  });
 }

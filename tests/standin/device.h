@@ -16,8 +16,12 @@ static void __syncthreads();
 #define UNARY(name)                                                    \
   static inline float name(float x) { return __builtin_##name##f(x); } \
   static inline double name(double x) { return __builtin_##name(x); }
-UNARY(sqrt)
-UNARY(floor) UNARY(ceil) UNARY(exp) UNARY(log) UNARY(cos) UNARY(sin)
-    UNARY(fabs) static inline double nan(const char*) {
-  return __builtin_nan("");
-}
+UNARY(sqrt);
+UNARY(floor);
+UNARY(ceil);
+UNARY(exp);
+UNARY(log);
+UNARY(cos);
+UNARY(sin);
+UNARY(fabs);
+static inline double nan(const char*) { return __builtin_nan(""); }

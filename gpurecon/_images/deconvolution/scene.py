@@ -14,9 +14,9 @@ from ..._common import checks
 from ..._device import Array, Device, sum_launches
 from . import spectra
 
-_BYTES_PER_PIXEL = (
-    48  # twelve float32 arrays: the data, the estimate, three spectra of the PSF, and so on
-)
+_BYTES_PER_PIXEL = 48
+"""Twelve float32 arrays: the data, the estimate, three spectra of the PSF, and so on."""
+
 
 # Sums over a spectrum give each thread about this many terms, and use at least so many threads.
 _TERMS_PER_THREAD = 256

@@ -15,9 +15,8 @@ from ..._splines import bspline_pieces, gauss_rule
 from .models import SceneModel, tabulated
 
 _REACH = 2
-_ROUND_OFF = (
-    1e-15  # where a weight is zero, it must be so exactly, or a NaN would spread through it
-)
+_ROUND_OFF = 1e-15
+"""Where a weight is zero, it must be so exactly, or a NaN would spread through it."""
 
 
 def _seen_by(sensor: str, function: Callable[[Array], Array]) -> Array:

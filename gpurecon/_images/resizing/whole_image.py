@@ -39,9 +39,8 @@ def resized(
     for axis in order:
         result = resize_axis(device, result, axis, sizes[axis], options, settled[axis])
     result += mean
-    if (
-        has_nan
-    ):  # these solves would spread a NaN everywhere, so it reaches as far as a local model's
+    if has_nan:
+        # These solves would spread a NaN everywhere, so it reaches as far as a local model's.
         local = options._replace(method="quadratic", a=0.0)
         result += resized(device, image * 0, sizes, local, poles, has_nan)
     return result.astype(image.dtype, copy=False)

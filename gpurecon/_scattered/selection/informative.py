@@ -20,9 +20,8 @@ MOST_CANDIDATES_ON_LINES = 64
 """On lines, many share one factorisation or one launch."""
 
 _SIGNIFICANT = 4  # standard errors: pure noise passes about once in a thousand times
-_FEWEST_SAMPLES = (
-    0.1  # relative to the fullest candidate; fewer give too rough a score to count alike
-)
+_FEWEST_SAMPLES = 0.1
+"""Relative to the fullest candidate; fewer give too rough a score to count alike."""
 
 
 class Evidence(NamedTuple):

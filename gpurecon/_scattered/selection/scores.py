@@ -61,9 +61,8 @@ class Score(NamedTuple):
             return False
         if self.shares is None:
             return True
-        ratio = math.exp(
-            min(self.error - best.error, 50)
-        )  # any more is as clear, and would overflow
+        log_ratio = min(self.error - best.error, 50)  # any more is as clear, and would overflow
+        ratio = math.exp(log_ratio)
         excess = self.shares * ratio - best.shares
         return bool(excess.sum() > excess.std() * math.sqrt(len(excess)))
 

@@ -16,9 +16,9 @@ from ..selection import Evidence, Signals, choose_for_sums, most_candidates, sig
 from ..solvers import equations_for
 from ..terms import Coverage, Samples, SummedSide, SummedTerm, Sums, summed_term
 
-_STENCILS_PER_FIT = (
-    3  # in units of the sums' own: a copy in the solver's unit, the level's, the rest
-)
+_STENCILS_PER_FIT = 3
+"""In units of the sums' own: a copy in the solver's unit, the level's, the rest."""
+
 _SEEDS = 1e9
 
 
