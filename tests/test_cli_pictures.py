@@ -173,7 +173,7 @@ def test_an_interrupted_run_leaves_the_output(cli, monkeypatch):
     (cli.folder / "out.npy").write_text("precious")
     monkeypatch.setitem(writing._WRITERS, ".npy", interrupted)
     assert (
-        cli._run(["resize", "in.npy", "-o", "out.npy", "--factor", 2, "--plot", "figure.png"])[0]
+        cli.run(["resize", "in.npy", "-o", "out.npy", "--factor", 2, "--plot", "figure.png"])[0]
         == 130
     )
     assert sorted(path.name for path in cli.folder.iterdir()) == ["in.npy", "out.npy"]
