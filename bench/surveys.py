@@ -1,113 +1,85 @@
-"""Held-out error of the defaults on real surveys: ``python -m bench.surveys``. Needs the data and GMT."""
+"""Held-out error of the defaults: ``python -m bench.surveys [WORD ...]``. Needs the data and GMT.
+
+With words, only the surveys whose names have one of them.
+"""
 
 import functools
+import sys
 import time
 
 import numpy as np
-import pandas as pd
-from matplotlib import cbook
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
-from skimage.measure import find_contours
 
 import gpurecon
 from examples import data_file, rms
 
+from .datasets import SURVEYS
 from .workloads import gmt_surface
 
-
-def table(name, *columns):
-    frame = pd.read_csv(data_file(f"scattered/{name}"))
-    return frame[list(columns[:-1])].to_numpy(), frame[columns[-1]].to_numpy()
+_MOST_FOR_A_GLOBAL_RBF = 3000
 
 
-def runs(count, tenths=(3,)):
-    """Every tenth run of twenty."""
-    return [(np.arange(count) // 20) % 10 == k for k in tenths]
+def by_default(survey, **options):
+    """The RMS error, with only the bounds given, and the grid where the survey has its own."""
+
+    def predict(points, values, wanted):
+        return gpurecon.fit(points, values, survey.shape, bounds=survey.bounds, **options)(wanted)
+
+    return survey.error(predict)
 
 
-def folds(count, used=5):
-    return [np.arange(count) % 5 == k for k in range(used)]
+def by_gmt(survey, tension):
+    """On our grid."""
+    points, bounds = survey.points[~survey.held_out[0]], survey.bounds
+    shape = survey.shape or gpurecon.fit(points, points[:, 0], bounds=bounds, smoothing=1).shape
+
+    def predict(points, values, wanted):
+        places = (wanted - bounds[:, 0]) / np.ptp(bounds, axis=1) * (np.array(shape) - 1)
+        nodes = gmt_surface(points, values, shape, bounds, tension)
+        return ndimage.map_coordinates(nodes, places.T, order=1, mode="nearest")
+
+    return survey.error(predict)
 
 
-def surveys():
-    """Name, points, values, grid shape, and the masks of held-out samples."""
-    points, values = table("baja-bathymetry.csv.xz", "latitude", "longitude", "bathymetry_m")
-    yield "Baja soundings, m", points, values, (601, 601), runs(len(values))
-    yield "The same, all ten splits", points, values, (601, 601), runs(len(values), range(10))
-    points, values = table("rio-magnetic.csv.xz", "latitude", "longitude", "total_field_anomaly_nt")
-    yield "Rio magnetics, nT", points, values, (251, 301), runs(len(values))
-    yield "The same, all ten splits", points, values, (251, 301), runs(len(values), range(10))
-    points, values = table("california-gps.csv.xz", "latitude", "longitude", "velocity_up")
-    yield "California uplift, mm/yr", points, 1e3 * values, (121, 121), folds(len(values), 2)
-    points, values = table("texas-wind.csv", "latitude", "longitude", "wind_speed_east_knots")
-    yield "Texas wind, knots", points, values, (61, 61), folds(len(values))
-    davis = np.loadtxt(data_file("scattered/davis-table-5-11.txt"))
-    yield "Davis heights, ft", davis[:, 1::-1], davis[:, 2], (33, 33), folds(len(davis))
-    terrain = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
-    lines = [
-        np.c_[line, np.full(len(line), level)]
-        for level in np.arange(250.5, 1100, 50)
-        for line in find_contours(terrain, level)
-    ]
-    rows = np.concatenate([*lines, np.c_[np.argwhere(terrain > 0), terrain.ravel()]])
-    yield (
-        "Terrain from 50 m contours, m",
-        rows[:, :2],
-        rows[:, 2],
-        terrain.shape,
-        [np.arange(len(rows)) >= len(rows) - terrain.size],
-    )
-    points, values = table("babbitt-xyz.csv.xz", "z_ft", "y_ft", "x_ft", "cu_percent")
-    yield "Babbitt copper (3-D), %", points, values, None, runs(len(values))
-    points, values = table("ptv-velocities.csv.xz", "z_mm", "y_mm", "x_mm", "u_mm_s")
-    yield "Tracer velocities (3-D), mm/s", points[-500:], values[-500:], (17, 17, 17), folds(500, 3)
+def by_rbf(survey, kernel):
+    """Interpolating, from the 50 nearest if the samples are many. Repeated positions count once."""
+
+    def predict(points, values, wanted):
+        points, first = np.unique(points, axis=0, return_index=True)
+        neighbours = 50 if len(points) > _MOST_FOR_A_GLOBAL_RBF else None
+        return RBFInterpolator(points, values[first], neighbours, kernel=kernel)(wanted)
+
+    try:
+        return survey.error(predict)
+    except np.linalg.LinAlgError:  # neighbours on one line
+        return np.nan
 
 
-def by_gmt(points, values, wanted, shape, bounds, tension):
-    places = (wanted - bounds[:, 0]) / np.ptp(bounds, axis=1) * (np.array(shape) - 1)
-    return ndimage.map_coordinates(
-        gmt_surface(points, values, shape, bounds, tension), places.T, order=1, mode="nearest"
-    )
+def compare(name, survey):
+    start = time.perf_counter()
+    cells = [by_default(survey)]
+    seconds = (time.perf_counter() - start) / len(survey.held_out)
+    cells.append(by_default(survey, anisotropy="auto"))
+    is_flat = survey.points.shape[1] == 2
+    gmt = min(map(functools.partial(by_gmt, survey), (0, 0.35))) if is_flat else np.nan
+    rbf = np.nan
+    if survey.shape is None:
+        rbf = np.nanmin([by_rbf(survey, kernel) for kernel in ("linear", "thin_plate_spline")])
+    figures = [f"{cell:.4g}".replace("nan", "") for cell in (*cells, gmt, rbf)]
+    print(f"| {name} | {' | '.join(figures)} | {seconds:.1f} |", flush=True)
 
 
-def by_rbf(points, values, wanted, smoothing):
-    return RBFInterpolator(points, values, neighbors=50, kernel="linear", smoothing=smoothing)(
-        wanted
-    )
-
-
-def compare(name, points, values, shape, masks):
-    grid, costs = {"shape": shape, "bounds": np.c_[points.min(axis=0), points.max(axis=0)]}, []
-
-    def ours(points, values, wanted):
-        times = [time.perf_counter()]
-        spline = gpurecon.fit(points, values, **grid)
-        times.append(time.perf_counter())
-        gpurecon.fit(points, values, smoothing=spline.smoothing, tension=spline.tension, **grid)
-        costs.append((times[1] - times[0]) / (time.perf_counter() - times[1]))
-        return spline(wanted)
-
-    rivals = [functools.partial(by_gmt, **grid, tension=tension) for tension in (0, 0.35)]
-    if points.shape[1] == 3:
-        rivals = [functools.partial(by_rbf, smoothing=smoothing) for smoothing in (1e-3, 10)]
-    errors = [
-        rms(
-            np.concatenate(
-                [
-                    method(points[~held], values[~held], points[held]) - values[held]
-                    for held in masks
-                ]
-            )
-        )
-        for method in (ours, *rivals)
-    ]
-    print(
-        f"| {name} | {errors[0]:.4g} | {errors[1]:.4g} / {errors[2]:.4g} | {np.median(costs):.0f} |",
-        flush=True,
-    )
+def heaton_by_inpaint():
+    with np.load(data_file("scattered/heaton-satellite.npz")) as arrays:
+        truth, is_known = arrays["truth"], arrays["train"]
+    misfits = gpurecon.inpaint(truth, ~is_known) - truth
+    return rms(misfits[~is_known & np.isfinite(truth)])
 
 
 if __name__ == "__main__":
-    for survey in surveys():
-        compare(*survey)
+    print(f"Heaton's satellite temperatures by inpaint: {heaton_by_inpaint():.4g}\n")
+    print('| Survey | Default | `anisotropy="auto"` | GMT | RBF | Seconds |\n' + "|---" * 6 + "|")
+    for name, load in SURVEYS.items():
+        if len(sys.argv) == 1 or any(word in name for word in sys.argv[1:]):
+            compare(name, load())

@@ -18,7 +18,7 @@ from gpurecon._images.deconvolution import tuned as deconvolution
 from gpurecon._scattered import tuned as scattered
 from tests.surveys import field, survey
 
-from . import paper_tables, surveys
+from . import datasets, paper_tables, simulated, surveys
 from .measure import peak_bytes
 
 
@@ -45,17 +45,26 @@ def seconds_matrix_free():
 
 
 def held_out_error():
-    """RMS error: synthetic tracks, and held out of Baja (m) and Rio (nT)"""
+    """RMS error: simulated fields of 60 samples, then Heaton, Baja, Rio; each plain and anisotropic"""
+    yield from np.mean([simulated.errors(field) for field in simulated.fields(sizes=[60])], axis=0)
+    for load in (datasets.heaton, datasets.baja, datasets.rio) if data_file("scattered") else ():
+        yield surveys.by_default(load())
+        yield surveys.by_default(load(), anisotropy="auto")
+
+
+def cross_validated_error():
+    """RMS error near synthetic tracks"""
     points, values, grid = survey("tracks", 200)
     nearby = np.clip(points + np.random.default_rng(0).normal(0, 2, points.shape), 0, 200)
-    yield rms(gpurecon.fit(points, values, **grid)(nearby) - field(nearby))
-    if not data_file("scattered"):
-        return
-    for name, points, values, shape, (held, *_) in surveys.surveys():
-        if name.startswith(("Baja", "Rio")):
-            bounds = np.c_[points.min(axis=0), points.max(axis=0)]
-            spline = gpurecon.fit(points[~held], values[~held], shape, bounds=bounds)
-            yield rms(spline(points[held]) - values[held])
+    yield rms(gpurecon.fit(points, values, smoothing="gcv", **grid)(nearby) - field(nearby))
+
+
+def seconds_when_rotated():
+    """Seconds: tracks at 2, 3 and 4 to 1 on the diagonal"""
+    points, values, grid = survey("tracks", 400)
+    for ratio in (2, 3, 4):
+        options = grid | {"smoothing": 0.1, "anisotropy": (ratio, 45)}
+        yield timeit.timeit(functools.partial(gpurecon.fit, points, values, **options), number=1)
 
 
 def estimate_over_peak():
@@ -123,7 +132,10 @@ FIGURES = {
     scattered: {
         seconds_to_fit: "PATCH_RATIO PATCH_EVENNESS SINGLE_PRECISION_RATIO",
         seconds_matrix_free: "CHEBYSHEV_DEGREE",
-        held_out_error: "GAIN_FOR_LESS_SMOOTHING GAIN_FOR_LESS_TENSION FILLS_THE_SPACE HELD_OUT_SHARE",
+        seconds_when_rotated: "SKEW_FOR_PATCHES",
+        held_out_error: "SUBSET_SIZE NEIGHBOURS TARGETS LEAST_NUGGET ANISOTROPY_EVIDENCE "
+        "FEW_FOR_ANISOTROPY EVENING COARSE_EMPHASIS MOST_CAUTION NUGGET_PER_CAUTION",
+        cross_validated_error: "FILLS_THE_SPACE",
         estimate_over_peak: "CYCLE_VECTORS GALERKIN_SCRATCH PATCHED_SHARE_BY_CHANCE PATCHED_SHARE_AT_EDGES",
     },
     deconvolution: {
@@ -136,6 +148,8 @@ FIGURES = {
 
 OTHER_VALUES = {
     "SINGLE_PRECISION_RATIO": (1e3, 1e7),
+    "SKEW_FOR_PATCHES": (0.5, 0.9),
+    "NEIGHBOURS": ({2: 10, 3: 16}, {2: 24, 3: 24}),
     "FILLS_THE_SPACE": (0.55, 0.8),
     "PATCHED_SHARE_AT_EDGES": (0.4, 1.0),
     "USUAL_FRAME_MISFIT": (1.0, 2.4),

@@ -30,12 +30,12 @@ def basis(cells, degree, boundary="free"):
     )
 
 
-def gram(cells, degree, order, boundary="free"):
+def gram(cells, degree, order, boundary="free", other_order=None):
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
-    values = basis(cells, degree, boundary)(
-        (np.arange(cells)[:, None] + (nodes + 1) / 2).ravel(), order
-    )
-    return values.T @ (values * np.tile(weights / 2, cells)[:, None])
+    places = (np.arange(cells)[:, None] + (nodes + 1) / 2).ravel()
+    values = basis(cells, degree, boundary)(places, order)
+    others = basis(cells, degree, boundary)(places, order if other_order is None else other_order)
+    return values.T @ (others * np.tile(weights / 2, cells)[:, None])
 
 
 def kron(matrices):
@@ -66,6 +66,21 @@ def penalty(cells, steps, degree, order, boundaries):
     return total
 
 
+def anisotropic_penalty(anisotropy, cells, steps, degree, order, boundaries):
+    """The squares of all derivatives of that order with respect to u, where x = anisotropy @ u."""
+    axes = range(len(cells))
+    derivatives = list(itertools.product(axes, repeat=order))
+    chain_rule = functools.reduce(np.kron, [anisotropy] * order)  # rows are derivatives in x
+    total = 0
+    for (j, first), (k, second) in itertools.product(enumerate(derivatives), repeat=2):
+        total = total + chain_rule[j] @ chain_rule[k] * kron(
+            gram(cells[a], degree, first.count(a), boundaries[a], second.count(a))
+            * steps[a] ** (1.0 - first.count(a) - second.count(a))
+            for a in axes
+        )
+    return total
+
+
 def node_values(
     points,
     values,
@@ -79,6 +94,7 @@ def node_values(
     tension=0,
     boundary="free",
     scale=1,
+    anisotropy=None,
 ):
     points = np.reshape(points, (len(points), -1))
     ndim, order = points.shape[1], order or min(degree, 2)
@@ -87,11 +103,15 @@ def node_values(
     cells = np.array(shape) - 1
     positions, steps = (points - low) / (high - low) * cells, (high - low) / cells / scale
     weights = np.ones(len(points)) if weights is None else weights
-    rough = (1 - tension) * penalty(cells, steps, degree, order, boundaries)
+    roughness = penalty
+    if anisotropy is not None:
+        unit_volume = np.divide(anisotropy, np.linalg.det(anisotropy) ** (1 / ndim))
+        roughness = functools.partial(anisotropic_penalty, unit_volume)
+    rough = (1 - tension) * roughness(cells, steps, degree, order, boundaries)
     trend = np.zeros(shape)
     if tension:
         rough += (
-            tension * np.prod(steps) ** (-2 / ndim) * penalty(cells, steps, degree, 1, boundaries)
+            tension * np.prod(steps) ** (-2 / ndim) * roughness(cells, steps, degree, 1, boundaries)
         )
         free = [k for k, rule in enumerate(boundaries) if rule == "free"]
         design = np.c_[np.ones(len(points)), positions[:, free]]

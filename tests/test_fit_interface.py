@@ -120,12 +120,6 @@ def test_grid_from_spacing():
     assert spline.report.samples_skipped == 0
 
 
-def test_default_grid_has_a_node_a_sample_in_square_cells(rng):
-    spline = gpurecon.fit(rng.random((3000, 2)) * (30, 10), rng.random(3000), smoothing=1)
-    assert np.prod(spline.shape) == pytest.approx(3000, rel=0.05)
-    assert (spline.shape[0] - 1) / (spline.shape[1] - 1) == pytest.approx(3, rel=0.05)
-
-
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [

@@ -26,8 +26,8 @@ LAYERS = {
         "__main__",
     ],
     "gpurecon._scattered": [
-        "grid inputs report tuned",
-        "options",
+        "grid inputs metric report tuned",
+        "grid_warnings options",
         "terms",
         "planning",
         "solvers",

@@ -1,10 +1,8 @@
 """The scattered fit on Dask: from collections to tiles of samples, and from tiles to a Dask array."""
 
 import math
-import operator
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 
@@ -12,17 +10,14 @@ from .._common import Progress, checks, real_dtype, ticker
 from .._device import result_dtype
 from .._scattered import (
     FitOptions,
-    Grid,
-    Regularisation,
-    Report,
     checked_bounds,
     driver,
     extent_of,
     make_grid,
+    warn_of_a_poor_grid,
 )
-from . import tables
-from .decomposition import Decomposition, TaskMemory
-from .graphs import Tasks, as_dask_array, call, persisted, result_of, shared_value
+from .graphs import Tasks
+from .routing import RowChunks
 from .source import TiledSource
 from .tiling import Tiling, shape_of
 
@@ -33,10 +28,8 @@ _SMALLEST_CHUNK = 4  # nodes: a tile owns at least a B-spline's width of coeffic
 class ChunkedGrid(NamedTuple):
     nodes: Any
     """A Dask array."""
-    grid: Grid
-    regularisation: Regularisation
-    report: Report
-    """Its iterations are sweeps."""
+    fitted: driver.Fitted
+    """Its report's iterations are sweeps."""
     tiles: int
 
 
@@ -58,8 +51,8 @@ def grid_in_chunks(
     **keywords: Any,
 ) -> ChunkedGrid:
     """`gpurecon.distributed.reconstruct`, with what it found. Further keywords are `FitOptions`'."""
-    points, values, weights = _checked_samples(points, values, weights)
-    count, ndim = points.shape
+    samples = RowChunks.checked(points, values, weights)
+    count, ndim = samples.points.shape
     sweeps = _DEFAULT_SWEEPS if max_iter is None else max_iter
     options = FitOptions.checked(ndim, tol=tol, max_iter=sweeps, **keywords)
     sides = [
@@ -69,71 +62,32 @@ def grid_in_chunks(
     radius = None if max_distance is None else checks.positive("max_distance", max_distance)
     if set(checks.per_axis("boundary", boundary, ndim)) != {"free"}:
         raise ValueError(f"a fit in chunks has free boundaries only, not {boundary!r}")
-    pairs = _extent(points) if bounds is None else checked_bounds(bounds, ndim)
-    grid = make_grid(pairs, shape, spacing, "free", options.scale, count).allowing_for(points.dtype)
+    corners = some_points = None
+    if bounds is None or (shape is None and spacing is None):
+        corners, some_points = samples.overview()
+    pairs = extent_of(corners) if bounds is None else checked_bounds(bounds, ndim)
+    grid = make_grid(pairs, shape, spacing, "free", options.scale, count)
+    grid = grid.allowing_for(samples.points.dtype)
     options.require_suitable(grid)
+    if some_points is not None:
+        warn_of_a_poor_grid(grid, some_points, count, extent=pairs if bounds is None else None)
 
-    memory = result_of(call(TaskMemory.here, device, options.memory_limit))
-    parts = Decomposition.of(grid, options, sides, device, memory)
-    routed = persisted(_routed(parts.tiling, grid, points, values, weights))
-    dtype = result_dtype(values.dtype)
-    channel_shape = values.shape[1:]
+    dtype = result_dtype(samples.values.dtype)
+    channel_shape = samples.values.shape[1:]
     columns = math.prod(channel_shape) * (2 if dtype.kind == "c" else 1)
-    source = TiledSource(grid, options, parts, routed, columns, count, real_dtype(dtype), radius)
+    source = TiledSource(grid, options, samples, columns, sides, device, real_dtype(dtype), radius)
     with ticker(progress, "reconstruct") as tick:
-        regularisation, report = driver.run_fit(source, tick)
+        fitted = driver.run_fit(source, tick)
 
-    channels = [_as_array(parts.tiling, own, source.dtype) for own in source.chunks]
+    tiling = source.parts.tiling
+    channels = [_as_array(tiling, own, source.dtype) for own in source.chunks]
     if dtype.kind == "c":
         pairs_of_parts = zip(channels[::2], channels[1::2], strict=True)
         channels = [(real + 1j * imaginary).astype(dtype) for real, imaginary in pairs_of_parts]
     nodes = channels[0]
     if channel_shape:
-        nodes = da.stack(channels, axis=-1).reshape(*grid.shape, *channel_shape)
-    return ChunkedGrid(nodes, grid, regularisation, report, len(routed))
-
-
-def _checked_samples(points: Any, values: Any, weights: Any) -> tuple[Any, Any, Any]:
-    """As Dask arrays with the same chunks of whole rows."""
-    points = as_dask_array("points", points)
-    values = as_dask_array("values", values)
-    if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
-        raise ValueError(f"points must have shape (samples, 2 or 3), not {points.shape}")
-    rows = points.chunks[0]
-    if weights is None:
-        weights = da.ones(len(points), chunks=(rows,))
-    weights = as_dask_array("weights", weights)
-    if values.shape[:1] != points.shape[:1] or weights.shape != points.shape[:1]:
-        raise ValueError(f"values and weights must have a row for each of the {len(points)} points")
-    if not values.size:
-        raise ValueError(f"values has no channels: its shape is {values.shape}")
-    checks.require_real("points", points)
-    checks.require_real("weights", weights)
-    return tuple(array.rechunk((rows, *array.shape[1:])) for array in (points, values, weights))
-
-
-def _extent(points: Any) -> Any:
-    corners = dask.compute(points.min(axis=0), points.max(axis=0))
-    on_host = np.array([tables.on_host("points", corner) for corner in corners], float)
-    if not np.isfinite(on_host).all():
-        raise ValueError("points has a coordinate that is not finite")
-    return extent_of(on_host)
-
-
-def _routed(tiling: Tiling, grid: Grid, points: Any, values: Any, weights: Any) -> Tasks:
-    """Each tile's table."""
-    input_chunks = zip(*(a.to_delayed().ravel() for a in (points, values, weights)), strict=True)
-    first_rows = np.cumsum((0, *points.chunks[0][:-1])).tolist()
-    shared_grid = shared_value(grid)
-    shared_tiling = shared_value(tiling)
-    split_chunks = [
-        call(tables.by_tile, call(tables.usable, shared_grid, first_row, *chunk), shared_tiling)
-        for first_row, chunk in zip(first_rows, input_chunks, strict=True)
-    ]
-    return {
-        key: call(tables.joined, *(call(operator.getitem, split, key) for split in split_chunks))
-        for key in tiling.tiles()
-    }
+        nodes = da.stack(channels, axis=-1).reshape(*fitted.grid.shape, *channel_shape)
+    return ChunkedGrid(nodes, fitted, math.prod(tiling.counts))
 
 
 def _as_array(tiling: Tiling, nodes: Tasks, dtype: Any) -> Any:

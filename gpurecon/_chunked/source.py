@@ -7,7 +7,7 @@ from typing import Any
 from .._common import Tick
 from .._scattered import FitOptions, Grid, Regularisation, driver, selection, terms
 from . import tables, tasks
-from .decomposition import Decomposition
+from .decomposition import Decomposition, TaskMemory
 from .graphs import (
     Tasks,
     call,
@@ -19,6 +19,7 @@ from .graphs import (
     shared_value,
 )
 from .masking import masked
+from .routing import RowChunks
 from .sweeps import sweep_until_settled
 from .tables import Survey
 from .tiling import Key
@@ -27,7 +28,9 @@ _SEARCH_MARGIN = 16  # cells around a tile whose samples take part when it infor
 
 
 class TiledSource:
-    """``routed`` is each tile's table of all the ``columns``. The result is left in ``chunks``."""
+    """Samples in chunks of rows, which are routed to tiles of so many nodes a side once the grid is
+    settled. Their values have so many real ``columns``. The result is left in ``chunks``.
+    """
 
     most_candidates = 3  # tiles, which one task holds together, and sets up again for every score
 
@@ -35,28 +38,48 @@ class TiledSource:
         self,
         grid: Grid,
         options: FitOptions,
-        parts: Decomposition,
-        routed: Tasks,
+        samples: RowChunks,
         columns: int,
-        offered: int,
+        sides: list[int],
+        device: str | None,
         dtype: Any,
         max_distance: float | None,
     ) -> None:
         self.grid = grid
         self.options = options
-        self.parts = parts
-        self.device_name = str(parts.device)
-        self.offered = offered
+        self.device_name = str(device)
+        self.offered = len(samples.points)
         self.dtype = dtype
         self.max_distance = max_distance
         self.groups = [_Channel(self, column) for column in range(columns)]
         self.chunks: list[Tasks] = []
         """For each real channel, each tile's node values."""
-        self._routed = routed
-        self._latest: tuple[int, Tasks] = (0, routed) if columns == 1 else (-1, {})
+        self._samples = samples
+        self._sides = sides
+        self._device = device
+        self._latest: tuple[int, Tasks] = (-1, {})
+
+    def choose_model(self, tick: Tick) -> selection.Choice | None:
+        subset = self._samples.subset(self.grid)
+        arguments = map(shared_value, (self._device, self.grid, self.options))
+        return result_of(call(tasks.choose_model, *arguments, subset))
+
+    def adopt(self, grid: Grid, options: FitOptions) -> None:
+        self.grid, self.options = grid, options
+
+    @functools.cached_property
+    def parts(self) -> Decomposition:
+        memory = result_of(call(TaskMemory.here, self._device, self.options.memory_limit))
+        return Decomposition.of(self.grid, self.options, self._sides, self._device, memory)
+
+    @functools.cached_property
+    def _routed(self) -> Tasks:
+        return persisted(self._samples.routed(self.grid, self.parts.tiling))
 
     def tables(self, column: int) -> Tasks:
         """Each tile's, of one channel. The workers keep only the latest channel's."""
+        if len(self.groups) == 1:
+            return self._routed
         if self._latest[0] != column:
             cut_down = {
                 key: call(tables.one_channel, table, self.grid.ndim, column)
@@ -90,8 +113,11 @@ class _Channel:
 
     def __init__(self, source: TiledSource, column: int) -> None:
         self._source = source
-        self._parts = source.parts
         self._tables = functools.partial(source.tables, column)
+
+    @property
+    def _parts(self) -> Decomposition:
+        return self._source.parts
 
     @functools.cached_property
     def surveys(self) -> dict[Key, Survey]:

@@ -8,8 +8,17 @@ import numpy as np
 import scipy.sparse
 
 from .._common import ignore
-from .._device import CPU, Array, Device
-from .._scattered import Grid, Regularisation, geometric_mean, result, selection, solvers, terms
+from .._device import CPU, Array, Device, choose_device
+from .._scattered import (
+    FitOptions,
+    Grid,
+    Regularisation,
+    geometric_mean,
+    result,
+    selection,
+    solvers,
+    terms,
+)
 from .._splines import Axis, Taps, two_scale
 from .decomposition import ChannelFit, Decomposition
 from .tables import POSITION, VALUE, WEIGHT
@@ -46,10 +55,17 @@ def signals(parts: Decomposition, key: Key, table: Array, is_alone: bool) -> sel
         return selection.signals_of_samples(samples, row, parts.options, is_alone)
 
 
+def choose_model(
+    request: str | None, grid: Grid, options: FitOptions, subset: selection.Subset
+) -> selection.Choice | None:
+    with choose_device(request, CPU) as device:
+        return selection.choose_model(device, grid, options, subset.on(device), ignore)
+
+
 def choose(
     parts: Decomposition, boxes: Sequence[Box], is_flat: bool, *tables: Array
 ) -> Regularisation:
-    """Smoothing and tension from the samples in some boxes."""
+    """The smoothing by cross-validation, from the samples in some boxes."""
     with parts.open_device() as device:
         trials = [_trial(device, *pair) for pair in zip(boxes, tables, strict=True)]
         return selection.choose_for_samples(trials, parts.options, is_flat, ignore)
@@ -97,7 +113,8 @@ def _residual(fit: ChannelFit, term: terms.SampledGrid, table: Array, coefficien
     residual = layout.zeros(device)
     if len(table):
         term.spread_into(_misfits(fit, term, table, x) * term.weight_unit, residual)
-    penalty = terms.Roughness(terms.Grams.finest(device, layout), fit.penalty_weights)
+    grams = terms.Grams.finest(device, layout, fit.parts.options.order_pairs)
+    penalty = terms.Roughness(grams, fit.penalty_weights)
     device.program(penalty.product(x, residual, factor=-1, base=residual))()
     return layout.unpack(device, residual)[..., 0]
 

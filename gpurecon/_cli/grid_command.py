@@ -48,6 +48,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "space"}
 @click.option("--weights", metavar="COLUMN", help="A column of weights.")
 @click.option("--sigma", metavar="COLUMN", help="A column of standard deviations.")
 @shared.spline_options
+@shared.anisotropy
 @click.option("--loss", type=click.Choice(["squared", "huber"]), help="huber resists outliers.")
 @click.option("--max-distance", type=float, help="Leave nodes empty this far from any sample.")
 @click.option("--separator", help="One character, tab or space; detected by default.")

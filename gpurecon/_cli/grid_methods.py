@@ -151,15 +151,16 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
         "weights": da.concatenate(weights) if weights else None,
         "device": shared.for_workers(options["device"]),
     }
-    nodes, grid, chosen, report, tiles = grid_in_chunks(
+    nodes, fitted, tiles = grid_in_chunks(
         da.concatenate(points), da.concatenate(values), **keywords
     )
+    chosen, report = fitted.regularisation, fitted.report
     return Gridded(
         nodes,
-        grid,
+        fitted.grid,
         chosen.smoothing,
         chosen.tension,
         report.samples_used,
         report.samples_skipped + unplaced,
-        [f"{report.iterations} sweeps over {tiles} tiles"],
+        [f"{report.iterations} sweeps over {tiles} tiles", *report.remarks],
     )

@@ -1,5 +1,6 @@
 """Options and output that the commands share."""
 
+import math
 import os
 import re
 import sys
@@ -38,6 +39,25 @@ class ListOf(click.ParamType):
 
 def _smoothing(value: str) -> float | str:
     return value if value in ("auto", "gcv") else float(value)
+
+
+def _anisotropy(value: str) -> Any:
+    """As `gpurecon.fit` takes it. A matrix is given row by row."""
+    if value == "auto":
+        return value
+    numbers = [float(part) for part in value.split(",")]
+    side = math.isqrt(len(numbers))
+    if side**2 != len(numbers):
+        return numbers
+    return [numbers[row * side : (row + 1) * side] for row in range(side)]
+
+
+anisotropy = click.option(
+    "--anisotropy",
+    type=_anisotropy,
+    metavar="auto|RATIO,ANGLE|MATRIX",
+    help="Features are RATIO times as long, ANGLE degrees from the first axis (y) towards the next.",
+)
 
 
 def _writable(ctx: Any, param: Any, path: Path | None) -> Path | None:

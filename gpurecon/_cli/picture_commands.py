@@ -40,6 +40,7 @@ def _facts_of(found: list[deconvolution.DeconvolutionOptions]) -> dict[str, str]
 @click.option("--mask", type=EXISTING, help="A picture that is not 0 where pixels are missing.")
 @click.option("--missing", type=float, help="A value that marks missing pixels.")
 @shared.spline_options
+@shared.anisotropy
 @picture_options
 def inpaint(image: Path, mask: Path | None, missing: float | None, **options: Any) -> None:
     """Fill the pixels that are NaN, fully transparent or masked."""

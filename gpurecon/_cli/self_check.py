@@ -53,6 +53,7 @@ def _fit_jobs() -> dict[str, Job]:
         "fit, 2-D with patches": gridding(2, 110, smoothing=1e-7, max_distance=0.02),
         "fit, 2-D, chosen smoothing": gridding(2, (20, 21), boundary=("mirror", "periodic")),
         "fit, 3-D, matrix-free": gridding(3, 17, smoothing=0.1, memory_limit=8e6),
+        "fit, 2-D, cross-validated": gridding(2, 20, smoothing="gcv", anisotropy=(2, 30)),
         "fit, 1-D": gridding(1, 300, two_channels, smoothing="gcv"),
         "spline at points": at_points,
     }

@@ -27,6 +27,9 @@ Shape: TypeAlias = int | Sequence[int]
 Lengths: TypeAlias = float | Sequence[float]
 """One length for all axes, or one for each."""
 
+Anisotropy: TypeAlias = Literal["auto"] | tuple[float, float] | numpy.typing.ArrayLike
+"""A symmetric matrix or, in 2-D, a ratio and an angle."""
+
 Smoothing: TypeAlias = float | Literal["auto", "gcv"]
 Loss: TypeAlias = Literal["squared", "huber"]
 Boundary: TypeAlias = Literal["free", "mirror", "symmetric", "periodic"]

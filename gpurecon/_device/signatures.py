@@ -23,7 +23,7 @@ _KERNEL = re.compile(
 )
 _PARAMETER = re.compile(r"\s*(?P<const>const )?(?P<type>\w+)(?P<pointer>\*)? (?P<name>\w+)\s*")
 _RECORD = re.compile(r"^RECORD (\w+) \{(.*?)\};", re.MULTILINE | re.DOTALL)
-_FIELD = re.compile(r"(Index|double) (\w+)(?:\[(\d+)\])?;")
+_FIELD = re.compile(r"\s*(Index|double)\s+(\w+)(?:\[(\d+)\])?\s*")
 
 
 class Parameter(NamedTuple):
@@ -80,9 +80,17 @@ def read_kernels(root: Path, header: str) -> list[Kernel]:
 def read_records(header: Path) -> dict[str, list[Field]]:
     without_comments = re.sub(r"//.*", "", header.read_text(encoding="utf-8"))
     return {
-        record: [Field(name, kind, int(length or 0)) for kind, name, length in _FIELD.findall(body)]
+        record: [_field(text, record) for text in body.split(";")[:-1]]
         for record, body in _RECORD.findall(without_comments)
     }
+
+
+def _field(text: str, record: str) -> Field:
+    parts = _FIELD.fullmatch(text)
+    if parts is None:
+        raise SyntaxError(f"cannot read field {text.strip()!r} of record {record}")
+    kind, name, length = parts.groups()
+    return Field(name, kind, int(length or 0))
 
 
 def _kernel(match: re.Match[str], header: str) -> Kernel:

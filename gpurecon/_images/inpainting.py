@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from .._common import Image, Progress, checks, labels, ticker
-from .._common.types import ArrayLike, Boundaries, DeviceName, Lengths, Smoothing
+from .._common.types import Anisotropy, ArrayLike, Boundaries, DeviceName, Lengths, Smoothing
 from .._device import Array, Device, gather, result_dtype
 from .pixel_fit import PixelFit, pixel_grid
+
+_NARROWEST_HOLE = 4  # pixels: across fewer, a thin plate does not overshoot
+_EXPECTED_IN_A_BLOCK = 16  # known pixels: chance leaves one such block in ten million empty
 
 
 def inpaint(
@@ -24,6 +28,7 @@ def inpaint(
     order: int | None = None,
     boundary: Boundaries = "free",
     scale: Lengths | None = None,
+    anisotropy: Anisotropy | None = None,
     tol: float = 1e-4,
     max_iter: int | None = None,
     device: DeviceName = None,
@@ -41,9 +46,11 @@ def inpaint(
         The axis of colours or other channels, if there is one.
     smoothing : float, "auto" or "gcv", optional
         In pixel units. If given, the known pixels are smoothed as well; if not, they are kept exactly.
-    tension, degree, order, boundary, scale, tol, max_iter, device, progress
-        As for `fit`. Some tension, such as 0.1, keeps wide holes from overshooting. The period of a
-        periodic axis is its length.
+    tension : float in [0, 1], optional
+        It keeps wide holes from overshooting. If a picture or volume has such holes, and neither
+        this nor the smoothing is given, it is chosen from the known pixels.
+    degree, order, boundary, scale, anisotropy, tol, max_iter, device, progress
+        As for `fit`. The period of a periodic axis is its length.
 
     Returns
     -------
@@ -97,10 +104,13 @@ def inpaint(
                 degree=degree,
                 order=order,
                 scale=None if scale is None else on_those_axes("scale", scale),
+                anisotropy=anisotropy,
                 tol=tol,
                 max_iter=max_iter,
             )
             shape = [picture.shape[k] for k in axes]
+            if len(axes) > 1 and _has_wide_holes(missing.reshape(*shape, -1)):
+                pixel_fit = pixel_fit.choosing_tension()
             rules = on_those_axes("boundary", boundary)
             bounds = [
                 (0, n if rule == "periodic" else n - 1)
@@ -115,6 +125,18 @@ def inpaint(
                 filled = xp.where(missing, filled, table)
         result = origin.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
     return labels.like(image, result)
+
+
+def _has_wide_holes(missing: Array) -> bool:
+    """Whether a block is empty that chance would not leave so. The last axis is the channels."""
+    *shape, channels = missing.shape
+    known_share = 1 - int(missing.sum()) / missing.size
+    side = max(_NARROWEST_HOLE, math.ceil((_EXPECTED_IN_A_BLOCK / known_share) ** (1 / len(shape))))
+    sides = [min(side, length) for length in shape]
+    counts = [length // own for length, own in zip(shape, sides, strict=True)]
+    whole_blocks = missing[tuple(slice(n * own) for n, own in zip(counts, sides, strict=True))]
+    by_block = whole_blocks.reshape(*itertools.chain(*zip(counts, sides, strict=True)), channels)
+    return bool(by_block.all(axis=tuple(range(1, 2 * len(shape), 2))).any())
 
 
 def _positions(device: Device, flat_indices: Array, shape: list[int]) -> Array:

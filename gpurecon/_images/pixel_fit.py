@@ -39,6 +39,12 @@ class PixelFit(NamedTuple):
         )
         return cls(options, is_light, may_add_tension=tension is None)
 
+    def choosing_tension(self) -> Self:
+        """If the caller left both it and the smoothing out."""
+        if not (self.is_light and self.may_add_tension and self.options.order == 2):
+            return self
+        return self._replace(options=dataclasses.replace(self.options, tension=None))
+
     def options_on(self, grid: Grid) -> FitOptions:
         if not self.is_light:
             return self.options

@@ -54,6 +54,8 @@ class Outcome(NamedTuple):
     converged: bool
     history: list[float]
     """The estimated relative error after each iteration, of the worst channel."""
+    gain: Array = None
+    """On the host, for each channel: 2 xᵀb − xᵀAx, by which x lowers the objective from that of 0."""
 
 
 class _Groups(NamedTuple):
@@ -114,7 +116,12 @@ class ConjugateGradients:
         r_to_cycle = copy(device, self.r, cycle.b)
         self._first_guess = device.program([r_to_cycle, *cycle.coarse_to_fine(self.x)])
         self._first_residual = device.program(
-            [*operator.product(self.x, self.r, factor=-1, base=self.r), r_to_cycle]
+            [
+                *summed("dot_pair", z_sums, u=self.x, v=self.r, w=q),
+                *operator.product(self.x, self.r, factor=-1, base=self.r),
+                *summed("dot_pair", p_sums, u=self.x, v=self.r, w=q),
+                r_to_cycle,
+            ]
         )
         self._iterate = device.program(
             [
@@ -144,6 +151,8 @@ class ConjugateGradients:
         if not warm:
             self._first_guess()
         self._first_residual()
+        at_the_start = _Sums(*np.array(self._device.to_host(self._sums)))
+        gain = at_the_start.z_r + at_the_start.p_r  # which hold xᵀb and xᵀr so far
         self._sums.fill(0)
         steps: list[Array] = []
         history: list[float] = []
@@ -154,6 +163,7 @@ class ConjugateGradients:
             if not np.isfinite(table).all():
                 raise np.linalg.LinAlgError("the system is not positive definite")
             sums = _Sums(*table)
+            gain += sums.p_r**2 / np.where(sums.p_q > 0, sums.p_q, np.inf)
             steps.append(self._step_size(sums))
             spread = np.maximum(self._spread(sums), negligible / tol)
             estimate = np.maximum(_error_left(steps) - _ROUND_OFF, 0) / spread
@@ -167,8 +177,8 @@ class ConjugateGradients:
             history.append(float(errors.max()))
             tick(history[-1])
             if history[-1] <= tol:
-                return Outcome(True, history)
-        return Outcome(False, history)
+                return Outcome(True, history, gain)
+        return Outcome(False, history, gain)
 
     def _step_size(self, sums: _Sums) -> Array:
         """The RMS of the last change of the values."""

@@ -2,11 +2,12 @@
 
 Each part imports only from those listed before it:
 
-- `grid`, `options`, `inputs`, `report`, `tuned`: what a fit is asked, and what it tells.
+- `grid`, `grid_warnings`, `metric`, `options`, `inputs`, `report`, `tuned`: what a fit is asked, and
+  what it tells.
 - `terms`: the data term and the penalty.
 - `planning`: the solver's levels, and the memory that they take.
 - `solvers`: the normal equations at one smoothing and tension.
-- `selection`: the automatic choice of those two.
+- `selection`: the automatic choice of those two, and of the metric.
 - `driver`: the steps of every fit, whatever form its samples are held in.
 - `result`, `spline`: evaluating and saving.
 - `sources`: the forms, which are samples, sums and the rows of an array.
@@ -20,6 +21,7 @@ from .accumulator import Accumulator
 from .api import estimate_memory, fit, grid_with_spline, reconstruct
 from .driver import UndeterminedSlope
 from .grid import Grid, checked_bounds, extent_of, make_grid
+from .grid_warnings import rows_to_inspect, warn_of_a_poor_grid
 from .inputs import Values
 from .options import FitOptions, Regularisation, geometric_mean
 from .plan import Plan
@@ -55,7 +57,9 @@ __all__ = [
     "reconstruct",
     "resample",
     "result",
+    "rows_to_inspect",
     "selection",
     "solvers",
     "terms",
+    "warn_of_a_poor_grid",
 ]

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple, Self, Unpack
 import numpy as np
 
 from .._common import Progress, checks, shape_text, ticker
-from .._common.types import ArrayLike, Basis, Boundaries, DeviceName, Lengths, Shape, Smoothing
+from .._common.types import (
+    Anisotropy,
+    ArrayLike,
+    Basis,
+    Boundaries,
+    DeviceName,
+    Lengths,
+    Shape,
+    Smoothing,
+)
 from .._device import CPU, HOST, Array, Device, Origin, choose_device, gather, move
 from .._multigrid import Layout
 from .grid import checked_bounds, make_grid
@@ -48,6 +57,7 @@ class Accumulator:
     """Collects samples piece by piece, in memory that stops growing.
 
     Samples are kept until they outweigh the normal equations, and from then on are added to those.
+    A random subset of bounded size stays, for the automatic choices.
     Accumulators of the same grid and model add with ``+`` and ``+=``, and pickle.
 
     Parameters
@@ -58,7 +68,7 @@ class Accumulator:
         Where the first and last nodes lie on each axis.
     degree, order, boundary, scale, basis
         As for `gpurecon.fit`.
-    smoothing, tension, tol, max_iter, memory_limit : optional
+    smoothing, tension, anisotropy, tol, max_iter, memory_limit : optional
         Defaults for `fit`.
     device : str, optional
         Where the sums are kept; by default, where the first piece is.
@@ -99,6 +109,7 @@ class Accumulator:
         basis: Basis | None = None,
         smoothing: Smoothing = "auto",
         tension: float | None = None,
+        anisotropy: Anisotropy | None = None,
         tol: float = 1e-4,
         max_iter: int | None = None,
         memory_limit: float | None = None,
@@ -111,6 +122,7 @@ class Accumulator:
         self._keywords = OptionKeywords(
             smoothing=smoothing,
             tension=tension,
+            anisotropy=anisotropy,
             degree=degree,
             order=order,
             scale=scale,
@@ -217,7 +229,7 @@ class Accumulator:
         self._piece_bytes = 0
 
     def _absorb(self, sums: RunningSums, device: Device) -> None:
-        self._sums = sums if self._sums is None else self._sums.absorb(sums, device)
+        self._sums = sums if self._sums is None else self._sums.absorb(sums, device, self._grid)
 
     def fit(self, *, progress: Progress = False, **options: Unpack[SolveKeywords]) -> Spline:
         """The fit to every sample so far; more may be added afterwards.
@@ -227,9 +239,8 @@ class Accumulator:
         progress : bool or callable
             As for `gpurecon.fit`.
         **options
-            ``smoothing``, ``tension``, ``tol``, ``max_iter`` and ``memory_limit``, as for
-            `gpurecon.fit`. Once the samples have been turned into sums none can be held out, so
-            "auto" then picks smoothing and tension by generalised cross-validation.
+            ``smoothing``, ``tension``, ``anisotropy``, ``tol``, ``max_iter`` and ``memory_limit``,
+            as for `gpurecon.fit`.
 
         Returns
         -------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from .._common import Progress, as_real, checks, labels, ticker
 from .._common.types import (
+    Anisotropy,
     ArrayLike,
     Basis,
     Boundaries,
@@ -22,6 +24,7 @@ from .._common.types import (
 )
 from .._device import CPU, Array, Device, Origin, choose_device, gather, result_dtype
 from .grid import Grid, checked_bounds, extent_of, make_grid
+from .grid_warnings import rows_to_inspect, warn_of_a_poor_grid
 from .inputs import Values, checked_points, checked_weights
 from .options import FitKeywords, FitOptions
 from .planning import Job, plan_memory
@@ -44,6 +47,7 @@ def fit(
     order: int | None = None,
     boundary: Boundaries = "free",
     scale: Lengths | None = None,
+    anisotropy: Anisotropy | None = None,
     loss: Loss = "squared",
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -65,8 +69,8 @@ def fit(
     values : array, shape (samples, ...)
         Trailing axes are channels. A NaN or masked value is a missing sample.
     shape : int or sequence of int, optional
-        The nodes on each axis. With neither ``shape`` nor ``spacing`` there are about as many
-        nodes as samples, in near-square cells.
+        The nodes on each axis. With neither ``shape`` nor ``spacing`` the cells are near-square,
+        and there is about a node for each sample, or several if the samples are few.
     spacing : float or sequence of float, optional
         The distance between nodes. The upper bounds move up to a whole step.
     bounds : sequence of (low, high), optional
@@ -77,8 +81,8 @@ def fit(
     smoothing : float, "auto" or "gcv"
         The weight of the penalty. At 0 the fit is the smoothest of those that pass as near the
         samples as the grid allows. "gcv" chooses it by generalised cross-validation, which assumes
-        independent errors. "auto" copes with errors that are correlated along tracks, and also
-        picks the tension if that is None.
+        independent errors. In 2-D and 3-D, "auto" takes the smoothing, and the tension if that is
+        None, under which the samples are most likely, given their neighbours.
     tension : float in [0, 1], optional
         For order 2, makes the penalty ``(1 − t) ∫‖D²S‖² + t h⁻² ∫‖D¹(S − plane)‖²``, with h the
         geometric mean step and the least-squares plane of the data. It stops overshoot in gaps.
@@ -91,7 +95,13 @@ def fit(
         "symmetric" is another name for "mirror". On a periodic axis the bounds are one period apart
         and the last node repeats the first.
     scale : float or sequence of float, optional
-        The length on each axis that counts as 1 in the penalty.
+        The length on each axis that counts as 1 in the penalty. By default it is 1, unless "auto"
+        finds the axes to be in grossly different units. Then it is chosen, and the report says so.
+    anisotropy : "auto", (ratio, angle) or array of shape (axes, axes), optional
+        A symmetric positive definite matrix L, which is scaled to determinant 1. The penalty then
+        measures distance as ``‖L⁻¹ (x / scale)‖``. In 2-D, features are ``ratio`` times as long in
+        the direction ``angle`` degrees from axis 0 towards axis 1. "auto" estimates it, and falls
+        back to none where the evidence is weak.
     loss : {"squared", "huber"}
         "huber" bounds the pull of outliers.
     tol : float
@@ -127,6 +137,8 @@ def fit(
     -----
     ConvergenceWarning
         If the solver stops before it reaches ``tol``.
+    UserWarning
+        If a few stray points set the bounds, or the default grid is too coarse for a tight cluster.
 
     See Also
     --------
@@ -159,6 +171,7 @@ def fit(
         order=order,
         boundary=boundary,
         scale=scale,
+        anisotropy=anisotropy,
         loss=loss,
         tol=tol,
         max_iter=max_iter,
@@ -194,8 +207,8 @@ def reconstruct(
         are NaN.
     **options
         Any keywords of `fit`: ``spacing``, ``bounds``, ``weights``, ``smoothing``, ``tension``,
-        ``degree``, ``order``, ``boundary``, ``scale``, ``loss``, ``tol``, ``max_iter``, ``basis``,
-        ``memory_limit``, ``device`` and ``progress``.
+        ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``loss``, ``tol``,
+        ``max_iter``, ``basis``, ``memory_limit``, ``device`` and ``progress``.
 
     Returns
     -------
@@ -240,7 +253,8 @@ def grid_with_spline(
     with held.device:
         nodes = spline.grid()
         if radius is not None:
-            far = far_nodes(held.device, held.grid, held.points, held.weights, checked, radius)
+            grid = dataclasses.replace(held.grid, cells=data.grid.cells)
+            far = far_nodes(held.device, grid, held.points, held.weights, checked, radius)
             as_real(nodes.reshape(len(far), -1))[far] = np.nan
     return origin.deliver(nodes), spline
 
@@ -351,6 +365,9 @@ def point_set(
     pairs = extent_of(table) if bounds is None else checked_bounds(bounds, ndim)
     grid, options = _grid_and_options(pairs, count, shape, **keywords)
     factors = checked_weights(device, weights, count)
+    if bounds is None or grid.default_nodes:
+        some_points = device.to_host(table[device.asarray(rows_to_inspect(count))])
+        warn_of_a_poor_grid(grid, some_points, count, extent=pairs if bounds is None else None)
     return PointSet(device, grid.allowing_for(points.dtype), options, table, factors)
 
 

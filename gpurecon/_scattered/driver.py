@@ -1,14 +1,16 @@
 """The steps of every fit, whatever form its samples are held in.
 
-1. Unless smoothing and tension are given, see what each channel, row or tile shows, pick those that
-   inform the choice, and search on them.
-2. For each group of channels, check that its samples determine the fit, and solve.
-3. Report, and warn if any solve fell short.
+1. If anything is left open, choose a model of the field from a subset of the samples. It gives the
+   metric, and with that a default grid; and for "auto", the smoothing and the tension.
+2. For "gcv", and for "auto" in 1-D: see what each channel, row or tile shows, pick those that inform
+   the choice, and search on them.
+3. For each group of channels, check that its samples determine the fit, and solve.
+4. Report, and warn if any solve fell short.
 
 A `Source` holds the samples and receives the result. `sources` has those for one machine.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from .._common import ConvergenceWarning, Tick, warn
@@ -16,10 +18,18 @@ from .._multigrid import Outcome
 from .grid import Grid
 from .options import FitOptions, Regularisation
 from .report import Report
-from .selection import Evidence, Signals, informative
+from .selection import Choice, Evidence, Signals, informative
 from .terms import Coverage
 
-__all__ = ["Group", "Solved", "Source", "UndeterminedSlope", "require_solvable", "run_fit"]
+__all__ = [
+    "Fitted",
+    "Group",
+    "Solved",
+    "Source",
+    "UndeterminedSlope",
+    "require_solvable",
+    "run_fit",
+]
 
 
 class UndeterminedSlope(ValueError):
@@ -33,11 +43,15 @@ class Solved(NamedTuple):
     levels: list[str]
     shortfall: str | None
     """If it did not converge, what happened and what to do about it."""
+    noise: Mapping[int, float] = {}
+    """By column, where the source estimates it from the solve."""
 
     @classmethod
-    def of(cls, outcome: Outcome, levels: list[str], options: FitOptions) -> Self:
+    def of(
+        cls, outcome: Outcome, levels: list[str], options: FitOptions, noise: Mapping[int, float]
+    ) -> Self:
         """From the outcome of a `System` or of Huber's rounds."""
-        converged, history = outcome
+        converged, history = outcome.converged, outcome.history
         if converged:
             shortfall = None
         elif len(history) < options.max_iter:
@@ -47,7 +61,7 @@ class Solved(NamedTuple):
                 f"the fit stopped after {len(history)} iterations with an estimated error of "
                 f"{history[-1]:.1e}, above tol={options.tol:g}: raise max_iter, tol or the smoothing"
             )
-        return cls(history, levels, shortfall)
+        return cls(history, levels, shortfall, noise)
 
 
 class Group(Protocol):
@@ -76,6 +90,12 @@ class Source(Protocol):
     @property
     def groups(self) -> Sequence[Group]: ...
 
+    def choose_model(self, tick: Tick) -> Choice | None:
+        """Run `selection.choose_model` on a subset of the samples, where they are."""
+
+    def adopt(self, grid: Grid, options: FitOptions) -> None:
+        """Before any group is asked for anything. Only a default grid can have changed."""
+
     def search(self, evidence: Evidence, tick: Tick) -> Regularisation:
         """Run the search of `selection` that suits this form, where the samples are."""
 
@@ -83,9 +103,24 @@ class Source(Protocol):
         """By any channel, once all are solved."""
 
 
-def run_fit(source: Source, tick: Tick) -> tuple[Regularisation, Report]:
+class Fitted(NamedTuple):
+    """What a fit settled, and how it went."""
+
+    grid: Grid
+    options: FitOptions
+    regularisation: Regularisation
+    report: Report
+    noise: Mapping[int, float]
+    """By column."""
+
+
+def run_fit(source: Source, tick: Tick) -> Fitted:
     """Fit a source, which keeps the result."""
-    regularisation = source.options.given or _choose(source, tick)
+    choice = source.choose_model(tick) if source.options.needs_a_model else None
+    if choice:
+        options = choice.options(source.options)
+        source.adopt(source.grid.suited_to(options.scale), options)
+    regularisation = source.options.given or _regularisation(source, choice, tick)
     solves: list[Solved] = []
     for group in source.groups:
         coverage = group.coverage()
@@ -107,26 +142,38 @@ def run_fit(source: Source, tick: Tick) -> tuple[Regularisation, Report]:
         device=source.device_name,
         levels=tuple(worst.levels),
         search_bound=regularisation.search_bound,
+        remarks=choice.model.remarks if choice else (),
     )
-    return regularisation, report
+    noise = {column: size for solved in solves for column, size in solved.noise.items()}
+    if choice and source.options.smoothing == "auto":
+        # The solve's own estimate takes all errors as independent, and the smoothing as the channel's.
+        noise |= choice.noise(source.grid, source.options)
+    return Fitted(source.grid, source.options, regularisation, report, noise)
 
 
-def _choose(source: Source, tick: Tick) -> Regularisation:
+def _regularisation(source: Source, choice: Choice | None, tick: Tick) -> Regularisation:
+    grid, options = source.grid, source.options
+    needs_a_search = choice is None or options.smoothing == "gcv"
     signals = []
     all_are_determined = True
     for group in source.groups:
         coverage = group.coverage()
-        require_solvable(
-            source.grid, source.options, source.offered, coverage, source.options.tension
-        )
+        require_solvable(grid, options, source.offered, coverage, options.tension)
         all_are_determined &= coverage.is_determined
-        signals.append(group.signals())
-    choice = source.search(informative(signals, source.most_candidates), tick)
-    if choice.tension == 0 and not all_are_determined:
-        # A group that had no say lies on a line. Tension that acts only beyond the grid's extent
-        # keeps it level across the line, and hardly changes the others.
-        return choice._replace(tension=1 / (1 + max(source.grid.cells) ** 2))
-    return choice
+        if needs_a_search:
+            signals.append(group.signals())
+
+    if choice is None or needs_a_search:
+        chosen = source.search(informative(signals, source.most_candidates), tick)
+    else:
+        chosen = choice.regularisation(grid, options)
+        if not isinstance(options.smoothing, str):
+            chosen = Regularisation(options.smoothing, chosen.tension)
+    if chosen.tension == 0 and not all_are_determined:
+        # Some group lies on a line. Tension that acts only beyond the grid's extent keeps it level
+        # across the line, and hardly changes the others.
+        return chosen._replace(tension=1 / (1 + max(grid.cells) ** 2))
+    return chosen
 
 
 def require_solvable(

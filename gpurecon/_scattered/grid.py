@@ -16,6 +16,11 @@ BIN = 4
 
 _DOUBLE_ROUNDING = 4e-16  # two roundings of a float64 coordinate, relative to its size
 
+# A default grid has a node for each sample. Few samples, which may cluster, get several each, as far
+# as the fit stays quick. Both are by the number of axes.
+_NODES_PER_SAMPLE = {1: 8, 2: 32, 3: 16}
+_QUICK_NODES = {1: 10_000, 2: 160_000, 3: 50_000}
+
 _FEWEST_PERIODIC_CELLS = 6  # on a default grid: enough for a ring of any degree
 _WHOLE_STEP_TOLERANCE = 1e-9  # of a step: bounds this near a whole number of steps do not move
 _MOST_STEPS = 1e30  # keeps an absurd count finite, for the memory check to refuse
@@ -41,6 +46,8 @@ class Grid:
     boundary: tuple[str, ...]
     rounding: float = dataclasses.field(default=_DOUBLE_ROUNDING, compare=False)
     """The relative error of coordinates and bounds. Within it, a point counts as on a bound."""
+    default_nodes: int = dataclasses.field(default=0, compare=False)
+    """If the caller gave neither shape nor spacing, about how many nodes the grid is to have."""
 
     @property
     def ndim(self) -> int:
@@ -90,6 +97,21 @@ class Grid:
         if np.dtype(dtype).kind != "f" or np.finfo(dtype).eps <= self.rounding:
             return self
         return dataclasses.replace(self, rounding=float(np.finfo(dtype).eps))
+
+    def suited_to(self, scale: Sequence[float]) -> "Grid":
+        """A default grid, with cells that are about square in those units. Any other stays as it is."""
+        if not self.default_nodes:
+            return self
+        lengths = [
+            (high - low) / unit for (low, high), unit in zip(self.bounds, scale, strict=True)
+        ]
+        cells = tuple(
+            max(count, _FEWEST_PERIODIC_CELLS) if rule == "periodic" else count
+            for count, rule in zip(
+                _square_cells(lengths, self.default_nodes), self.boundary, strict=True
+            )
+        )
+        return dataclasses.replace(self, cells=cells)
 
     def coarsened(self, factor: int) -> "Grid":
         """With steps that many times longer; a free upper bound moves up to a whole step."""
@@ -162,11 +184,9 @@ def make_grid(
             cells.append(count)
             pairs[axis] = (low, moved_high)
     else:
-        lengths = [(high - low) / unit for (low, high), unit in zip(pairs, scale, strict=True)]
-        cells = [
-            max(count, _FEWEST_PERIODIC_CELLS) if rule == "periodic" else count
-            for count, rule in zip(_square_cells(lengths, samples), rules, strict=True)
-        ]
+        nodes = max(samples, min(_NODES_PER_SAMPLE[ndim] * samples, _QUICK_NODES[ndim]), 1)
+        one_cell = Grid(tuple(pairs), (1,) * ndim, tuple(rules), default_nodes=nodes)
+        return one_cell.suited_to(scale).allowing_for(bounds.dtype)
     return Grid(tuple(pairs), tuple(cells), tuple(rules)).allowing_for(bounds.dtype)
 
 

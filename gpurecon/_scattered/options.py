@@ -5,11 +5,23 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypedDict
 
+import numpy as np
+
 from .._common import Progress, checks
-from .._common.types import ArrayLike, Basis, Boundaries, DeviceName, Lengths, Loss, Smoothing
+from .._common.types import (
+    Anisotropy,
+    ArrayLike,
+    Basis,
+    Boundaries,
+    DeviceName,
+    Lengths,
+    Loss,
+    Smoothing,
+)
 from .._device import Array
-from .._splines import MOST_TAPS, bspline_pieces, checked_basis, reproduces_lines
+from .._splines import MOST_TAPS, ORDER_PAIRS, bspline_pieces, checked_basis, reproduces_lines
 from .grid import Grid
+from .metric import checked_anisotropy
 
 DEFAULT_MAX_ITER = 500
 
@@ -22,6 +34,7 @@ class SolveKeywords(TypedDict, total=False):
 
     smoothing: Smoothing
     tension: float | None
+    anisotropy: Anisotropy | None
     tol: float
     max_iter: int | None
     memory_limit: float | None
@@ -78,10 +91,14 @@ class FitOptions:
     """The generator, as polynomials on one cell."""
     order: int
     scale: tuple[float, ...]
+    anisotropy: Array
+    """The matrix L of `metric`, or None."""
     loss: str
     tol: float
     max_iter: int
     memory_limit: float | None
+    chooses_anisotropy: bool
+    may_choose_scale: bool
 
     @classmethod
     def checked(
@@ -94,6 +111,7 @@ class FitOptions:
         order: Any = None,
         basis: Any = None,
         scale: Any = None,
+        anisotropy: Any = None,
         loss: Any = "squared",
         tol: Any = 1e-4,
         max_iter: Any = None,
@@ -106,18 +124,26 @@ class FitOptions:
         units = checks.per_axis("scale", 1.0 if scale is None else scale, ndim)
         if memory_limit is not None:
             memory_limit = checks.positive("memory_limit", memory_limit)
+        is_named = isinstance(anisotropy, str)
+        if is_named:
+            checks.choice("anisotropy", anisotropy, ("auto",))
+        matrix = None if is_named or anisotropy is None else checked_anisotropy(anisotropy, ndim)
+        chooses_metric = is_named or (anisotropy is None and smoothing == "auto")
         return cls(
             smoothing=smoothing,
             tension=_checked_tension(tension, smoothing, order, pieces),
             pieces=pieces,
             order=order,
             scale=tuple(checks.positive("scale", unit) for unit in units),
+            anisotropy=matrix,
             loss=checks.choice("loss", loss, ("squared", "huber")),
             tol=checks.positive("tol", tol),
             max_iter=checks.integer(
                 "max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter, 1
             ),
             memory_limit=memory_limit,
+            chooses_anisotropy=is_named and ndim > 1,
+            may_choose_scale=chooses_metric and scale is None and ndim > 1,
         )
 
     @property
@@ -135,11 +161,41 @@ class FitOptions:
         return self.order > 1
 
     @property
+    def squared_anisotropy(self) -> Array:
+        """L², which weighs the products of derivatives."""
+        return (
+            np.eye(len(self.scale))
+            if self.anisotropy is None
+            else self.anisotropy @ self.anisotropy
+        )
+
+    @property
+    def order_pairs(self) -> int:
+        """How many of `ORDER_PAIRS` the penalty needs: all, if the metric's axes are not the grid's."""
+        is_rotated = np.triu(self.squared_anisotropy, 1).any()
+        return len(ORDER_PAIRS) if is_rotated else 3
+
+    @property
+    def needs_a_model(self) -> bool:
+        """Whether something is to be chosen by likelihood. In 1-D, "auto" is exact GCV instead."""
+        is_open = self.smoothing == "auto" or self.tension is None or self.chooses_anisotropy
+        return is_open and len(self.scale) > 1
+
+    def with_metric(self, scale: tuple[float, ...], anisotropy: Array) -> Self:
+        return dataclasses.replace(
+            self,
+            scale=scale,
+            anisotropy=anisotropy,
+            chooses_anisotropy=False,
+            may_choose_scale=False,
+        )
+
+    @property
     def given(self) -> Regularisation | None:
-        """None if there is something to choose."""
-        if isinstance(self.smoothing, str):
+        """None if anything about the penalty is to be chosen."""
+        if isinstance(self.smoothing, str) or self.tension is None or self.chooses_anisotropy:
             return None
-        return Regularisation(self.smoothing, self.tension or 0.0)
+        return Regularisation(self.smoothing, self.tension)
 
     def fixed_at(self, regularisation: Regularisation) -> Self:
         smoothing, tension, _ = regularisation

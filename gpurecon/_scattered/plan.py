@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import threading
 from typing import Any, Unpack
 
@@ -32,8 +33,8 @@ class Plan:
         The nodes on each axis.
     **options
         Any keywords of `gpurecon.fit`: ``spacing``, ``bounds``, ``weights``, ``smoothing``,
-        ``tension``, ``degree``, ``order``, ``boundary``, ``scale``, ``loss``, ``tol``, ``max_iter``,
-        ``basis``, ``memory_limit``, ``device`` and ``progress``.
+        ``tension``, ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``loss``, ``tol``,
+        ``max_iter``, ``basis``, ``memory_limit``, ``device`` and ``progress``.
 
     Raises
     ------
@@ -119,7 +120,9 @@ class Plan:
         """
         fine, device = self._points, self._points.device
         levels = checks.integer("levels", levels, 1, max(fine.grid.cells).bit_length() + 1)
-        coarse_grids = {2**k: fine.grid.coarsened(2**k) for k in range(1, levels)}
+        factors = [2**k for k in range(1, levels)]
+        for factor in factors:  # fails now, if it will
+            fine.grid.coarsened(factor)
         array, origin = adopt("values", values)
         if origin.device != self._origin.device:
             raise ValueError(
@@ -129,10 +132,13 @@ class Plan:
         progress = self._progress if progress is None else progress
         with self._lock, device, ticker(progress, "fit") as tick:
             checked = Values.checked(device, move(array, device), len(fine.points))
-            fits = [fine.fit(checked, tick)]
-            finest = Regularisation(fits[0].smoothing, fits[0].tension)
-            for factor, grid in coarse_grids.items():
-                options = fine.options.fixed_at(finest.on_longer_steps(factor))
+            finest = fine.fit(checked, tick)
+            fits = [finest]
+            penalty = Regularisation(finest.smoothing, finest.tension)
+            same_metric = fine.options.with_metric(finest.details.scale, finest.details.anisotropy)
+            for factor in factors:
+                options = same_metric.fixed_at(penalty.on_longer_steps(factor))
+                grid = dataclasses.replace(fine.grid, cells=finest.grid.cells).coarsened(factor)
                 coarse = PointSet(device, grid, options, fine.points, fine.weights)
                 fits.append(coarse.fit(checked, tick))
         return [delivered(data, origin) for data in fits]

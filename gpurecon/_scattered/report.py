@@ -27,6 +27,8 @@ class Report:
     search_bound : {"lower", "upper", None}
         Set when ``"auto"`` or ``"gcv"`` stopped at an end of its range: the data look free of
         noise (lower), or like a plane plus noise (upper).
+    remarks : tuple of str
+        What the automatic choice found out about the axes' units and about anisotropy.
     """
 
     iterations: int
@@ -37,6 +39,7 @@ class Report:
     device: str
     levels: tuple[str, ...]
     search_bound: str | None = None
+    remarks: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         solve, *search = describe_outcome(self)
@@ -46,7 +49,7 @@ class Report:
 
 
 def describe_outcome(report: Report) -> list[str]:
-    """How the solve ended, and then how the search did, if that is worth saying."""
+    """How the solve ended, and then what is worth saying about the automatic choice."""
     if report.history:
         verdict = "converged" if report.converged else "NOT converged"
         error = report.history[-1]
@@ -55,4 +58,4 @@ def describe_outcome(report: Report) -> list[str]:
         lines = ["solved directly"]
     if report.search_bound:
         lines.append(f"the search for the smoothing stopped at its {report.search_bound} bound")
-    return lines
+    return [*lines, *report.remarks]

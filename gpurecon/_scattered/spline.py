@@ -78,13 +78,59 @@ class Spline:
 
     @property
     def smoothing(self) -> float:
-        """The weight of the penalty. With `tension` and the same grid, it repeats the fit."""
+        """The weight of the penalty. `settings` has all that it takes to repeat the fit."""
         return self._data.smoothing
 
     @property
     def tension(self) -> float:
         """From 0 for a thin plate to 1 for a membrane, measured against this grid's step."""
         return self._data.tension
+
+    @property
+    def scale(self) -> tuple[float, ...] | None:
+        """The length on each axis that counted as 1 in the penalty. None if a file did not say."""
+        scale: tuple[float, ...] | None = self._data.details.scale
+        return scale
+
+    @property
+    def anisotropy(self) -> np.ndarray | None:
+        """The penalty's matrix, of determinant 1 and in host memory, or None if it was isotropic."""
+        matrix = self._data.details.anisotropy
+        return None if matrix is None else matrix.copy()
+
+    @property
+    def noise(self) -> Array:
+        """The estimated deviation of a sample of weight 1, for each channel. None if a file did not say.
+
+        Detail that is too fine for the grid counts as noise.
+        """
+        noise = self._data.details.noise
+        if noise is None:
+            return None
+        return self._origin.deliver(noise.copy()) if noise.ndim else float(noise)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Plain values with which ``fit(points, values, **settings)`` repeats the fit, with no search.
+
+        Weights belong to the samples, and have to be passed again.
+        """
+        details, pieces = self._data.details, self._data.pieces
+        settings = {
+            "shape": self.shape,
+            "bounds": self.bounds,
+            "boundary": self._grid.boundary,
+            "smoothing": self.smoothing,
+            "tension": self.tension,
+            "scale": details.scale,
+            "anisotropy": None if details.anisotropy is None else details.anisotropy.tolist(),
+            "degree": self.degree,
+            "order": details.order,
+            "basis": None if is_bspline(pieces) else pieces.tolist(),
+            "loss": details.loss,
+            "tol": details.tol,
+        }
+        return {name: value for name, value in settings.items() if value is not None}
 
     @property
     def report(self) -> Report:

@@ -16,25 +16,51 @@ SINGLE_PRECISION_RATIO = 1e5
 """float32 serves in the preconditioner while the data are at most this many times the penalty, so
 that their round-off stays well below it."""
 
+SKEW_FOR_PATCHES = 0.75
+"""In 2-D, every node gets patches once a rotated metric couples the axes by this correlation, which
+is 2.6 : 1 on the diagonal."""
+
 CHEBYSHEV_DEGREE = 2
 """Of the smoother on a matrix-free level."""
 
-# The choice of smoothing on tracks. Measured as the held-out error on the Baja soundings and the Rio
-# flight lines, and on synthetic tracks.
-#
-# Real tracks disagree where they pass close by, and little smoothing or tension turns that into steep
-# slopes. Blocks hold both tracks out together and cannot show it. So on tracks a step towards less
-# must lower the logarithm of the error by this much.
+# The local likelihood. Measured as the held-out error on real surveys and on simulated fields.
 
-GAIN_FOR_LESS_SMOOTHING = 0.12
-GAIN_FOR_LESS_TENSION = 0.07
+SUBSET_SIZE = 1 << 17
+"""The most samples that it looks at."""
+
+NEIGHBOURS = {2: 16, 3: 24}
+"""By the number of axes: that each block is predicted from."""
+
+TARGETS = 4000
+"""The blocks that are predicted, on all levels together."""
+
+LEAST_NUGGET = 0.01
+"""Noise with less than this share of the variance of a prediction from the nearest samples hardly
+changes that prediction, so the samples cannot tell it from none; but the solver would take far longer."""
+
+ANISOTROPY_EVIDENCE = 2.8
+"""The standard errors by which a metric must raise the likelihood, if the samples are many."""
+
+FEW_FOR_ANISOTROPY = 60
+"""This over the number of samples is added: few overlap so much that the standard error is too low."""
+
+EVENING = 0.25
+"""For the metric, each neighbourhood's values are divided by this power of their own variance."""
+
+COARSE_EMPHASIS = 1.5
+"""For the metric on tracks, a block's weight is multiplied by this power of its side."""
+
+MOST_CAUTION = 5.0
+"""On tracks, heavy tails multiply κ² by at most so much."""
+
+NUGGET_PER_CAUTION = 0.25
+"""And each unit of that factor above 1 raises the least nugget by this, in `LEAST_NUGGET`'s terms."""
+
+# Generalised cross-validation. Measured as the held-out error on tracks.
 
 FILLS_THE_SPACE = 0.65
 """Blocks are as wide as the gaps once halving them multiplies the occupied ones by this share of
 2 ** axes. Even samples give 1, and tracks in a plane 0.5."""
-
-HELD_OUT_SHARE = 0.2
-"""Of the blocks."""
 
 # The estimate of memory. Measured as the estimate over the real peak, which should be near 1.
 

@@ -1,6 +1,6 @@
 """B-splines on uniform knots, and filters along one axis."""
 
-from .axis import ABSENT, Axis, gram_bands, gram_denominator
+from .axis import ABSENT, ORDER_PAIRS, Axis, gram_bands, gram_denominator
 from .pieces import (
     MOST_TAPS,
     bspline_pieces,
@@ -17,6 +17,7 @@ from .two_scale import two_scale
 __all__ = [
     "ABSENT",
     "MOST_TAPS",
+    "ORDER_PAIRS",
     "Axis",
     "Taps",
     "bspline_pieces",

@@ -60,11 +60,15 @@ def gram_denominator(degree: int) -> int:
     return math.factorial(2 * degree + 1)
 
 
-@functools.lru_cache(maxsize=64)
-def gram_bands(axis: Axis) -> Array:
-    """``bands[order, degree + d, i]``: the integral of derivatives of splines i and i + d.
+ORDER_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1))
+"""Of the two derivatives in a product. Only a rotated penalty needs more than the first three."""
 
-    For unit cells and orders 0 to 2, times `gram_denominator`. That makes the entries whole
+
+@functools.lru_cache(maxsize=64)
+def gram_bands(axis: Axis, pairs: int = 3) -> Array:
+    """``bands[pair, degree + d, i]``: the integral of derivatives of splines i and i + d.
+
+    For unit cells and so many of `ORDER_PAIRS`, times `gram_denominator`. That makes the entries whole
     numbers, so that rows which should annihilate polynomials do so exactly.
     """
     degree = axis.degree
@@ -74,8 +78,8 @@ def gram_bands(axis: Axis) -> Array:
     offsets = rows.swapaxes(1, 2) - rows if axis.boundary == "mirror" else taps - taps[:, None]
     places = ((offsets + degree) * axis.size + rows).ravel()
 
-    bands = np.zeros((3, 2 * degree + 1, axis.size))
-    for order, band in enumerate(bands):
-        one_cell = np.rint(cell_gram(bspline_pieces(degree), order) * gram_denominator(degree))
+    bands = np.zeros((pairs, 2 * degree + 1, axis.size))
+    for orders, band in zip(ORDER_PAIRS, bands, strict=False):
+        one_cell = np.rint(cell_gram(bspline_pieces(degree), *orders) * gram_denominator(degree))
         band.flat[:] = np.bincount(places, np.tile(one_cell.ravel(), axis.cells), band.size)
     return bands

@@ -15,6 +15,8 @@ from .._device import Array
 MOST_TAPS = 6
 """Of a generator in 1-D, and the most powers too: degree 5. As in ``kernels/scattered/line_sums.h``."""
 
+_SIZE_OF_A_BASIS = "basis must have 2 to 6 pieces of length 1, of degree 1 to 5"
+
 
 @functools.cache
 def bspline_pieces(degree: int) -> Array:
@@ -38,12 +40,11 @@ def differentiate(pieces: Array, order: int) -> Array:
     return result
 
 
-def cell_gram(pieces: Array, order: int) -> Array:
-    """Integrals over one cell of the products of two taps' derivatives."""
-    derivative = differentiate(pieces, order)
+def cell_gram(pieces: Array, order: int, other_order: int) -> Array:
+    """Integrals over one cell of the products of two taps' derivatives of those orders."""
     powers = np.arange(pieces.shape[1])
     integrals_of_powers = 1 / (1 + powers + powers[:, None])
-    return derivative @ integrals_of_powers @ derivative.T
+    return differentiate(pieces, order) @ integrals_of_powers @ differentiate(pieces, other_order).T
 
 
 @functools.cache
@@ -59,11 +60,21 @@ def omoms_pieces() -> Array:
 
 
 def checked_basis(basis: Any) -> Array:
-    """The pieces of "omoms", or of a SciPy piecewise polynomial with breaks one apart."""
-    from scipy.interpolate import BSpline, PPoly
-
+    """The pieces of "omoms", of a SciPy piecewise polynomial with breaks one apart, or as listed."""
     if isinstance(basis, str) and basis.lower().replace("-", "") == "omoms":
         return omoms_pieces()
+    pieces = np.array(basis) if isinstance(basis, list) else _pieces_of(basis)
+    if pieces.ndim == 2 and not all(2 <= count <= MOST_TAPS for count in pieces.shape):
+        raise ValueError(_SIZE_OF_A_BASIS)
+    is_real_table = pieces.ndim == 2 and pieces.dtype.kind == "f"
+    if not (is_real_table and np.isfinite(pieces).all() and pieces.any()):
+        raise ValueError("basis must be real, finite and not zero")
+    return pieces
+
+
+def _pieces_of(basis: Any) -> Array:
+    from scipy.interpolate import BSpline, PPoly
+
     if isinstance(basis, BSpline):
         breaks = np.unique(basis.t[basis.k : len(basis.t) - basis.k])
         powers = basis.k + 1
@@ -74,18 +85,10 @@ def checked_basis(basis: Any) -> Array:
         raise ValueError(
             f"basis must be 'omoms' or a scalar PPoly or BSpline of SciPy, not {basis!r}"
         )
-    taps = len(breaks) - 1
-    if not (
-        2 <= taps <= MOST_TAPS and 2 <= powers <= MOST_TAPS and np.allclose(np.diff(breaks), 1)
-    ):
-        raise ValueError("basis must have 2 to 6 pieces of length 1, of degree 1 to 5")
+    if not np.allclose(np.diff(breaks), 1):
+        raise ValueError(_SIZE_OF_A_BASIS)
     starts = breaks[-2::-1]  # tap 0 is the generator whose last piece lies on the cell
-    taylor_terms = [basis(starts, k) / math.factorial(k) for k in range(powers)]
-    pieces = np.stack(taylor_terms, axis=1)
-    is_real_table = pieces.ndim == 2 and pieces.dtype.kind == "f"
-    if not (is_real_table and np.isfinite(pieces).all() and pieces.any()):
-        raise ValueError("basis must be real, finite and not zero")
-    return pieces
+    return np.stack([basis(starts, k) / math.factorial(k) for k in range(powers)], axis=1)
 
 
 def is_bspline(pieces: Array) -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 from .._chunked import deconvolve_in_blocks, grid_in_chunks, resize_in_blocks
 from .._common import Progress
 from .._common.types import (
+    Anisotropy,
     ArrayLike,
     Boundary,
     DeconvolutionMethod,
@@ -47,6 +48,7 @@ def reconstruct(
     order: int | None = None,
     boundary: Literal["free"] = "free",
     scale: Lengths | None = None,
+    anisotropy: Anisotropy | None = None,
     loss: Loss = "squared",
     max_distance: float | None = None,
     tol: float = 2e-4,
@@ -67,7 +69,8 @@ def reconstruct(
     chunks : int or sequence of int
         The nodes in a tile, and so in a chunk of the result.
     smoothing : float, "auto" or "gcv"
-        Chosen once, from up to three tiles that show more than a plane and noise.
+        "auto" chooses from a subset of all the samples, and "gcv" from up to three tiles that show
+        more than a plane and noise.
     boundary : "free"
         Tiles have no other.
     tol : float
@@ -76,7 +79,7 @@ def reconstruct(
         The most sweeps over the tiles, by default 50.
     memory_limit : float, optional
         For each task. By default, a share of the worker's own limit.
-    shape, spacing, bounds, tension, degree, order, scale, loss, max_distance, device, progress
+    shape, spacing, bounds, tension, degree, order, scale, anisotropy, loss, max_distance, device, progress
         As for `gpurecon.reconstruct`.
 
     Returns
@@ -119,6 +122,7 @@ def reconstruct(
         order=order,
         boundary=boundary,
         scale=scale,
+        anisotropy=anisotropy,
         loss=loss,
         max_distance=max_distance,
         tol=tol,

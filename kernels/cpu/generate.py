@@ -38,7 +38,9 @@ def main(header: str, output: Path) -> None:
                     call=kernel.call(variant),
                 )
             )
-    output.write_text("".join(parts))
+    source = "".join(parts)
+    if not output.exists() or output.read_text() != source:  # or it would be compiled again
+        output.write_text(source)
 
 
 if __name__ == "__main__":

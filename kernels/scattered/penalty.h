@@ -13,7 +13,8 @@ DEVICE double weight_of(const Penalty& penalty, int order_z, int order_y, int or
 }
 
 // Where diagonal d of an axis's Gram matrix of that order starts.
-DEVICE Index gram_at(const Layout& grid, const Penalty& penalty, int axis, int order, Index d) {
+template <class Record>
+DEVICE Index gram_at(const Layout& grid, const Record& penalty, int axis, Index order, Index d) {
   const Index radius = grid.radius[axis];
   return (order * (2 * radius + 1) + radius + d) * penalty.pitch[axis] + HALO;
 }

@@ -162,7 +162,19 @@ for _name, _keywords in (METHODS | _IN_PLACE).items():
     setattr(ndarray, _name, _method(_name, _keywords))
 for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]:
     setattr(ndarray, f"__{_name}__", _operator(getattr(operator, f"__{_name}__")))
-for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"]:
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "and",
+    "or",
+    "xor",
+    "rshift",
+]:
     _function = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", _operator(_function))
     setattr(ndarray, f"__r{_name}__", _operator(_function, reflected=True))

@@ -40,7 +40,7 @@ class Job(NamedTuple):
     options: FitOptions
     samples: int
     penalty: PenaltyWeights | None
-    """None while the smoothing is being searched for, and in 1-D."""
+    """None while it is yet to be chosen, and in 1-D."""
     channels: int = 1
     """Real ones."""
     itemsize: int = _DOUBLE
@@ -64,6 +64,11 @@ class Job(NamedTuple):
                 grid, samples
             )
         return cls(grid, options, samples, penalty, channels, itemsize)
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether it is solved at one smoothing after another."""
+        return self.penalty is None and self.options.smoothing == "gcv"
 
     @property
     def is_crowded(self) -> bool:
@@ -98,7 +103,7 @@ def footprint_on_a_line(job: Job) -> Footprint:
 def footprint_on_a_grid(job: Job, shapes: list[LevelShape], matrix_free: int) -> Footprint:
     """With no stencil on so many of the finest levels."""
     grid = job.grid
-    is_searching = job.penalty is None
+    is_searching = job.is_searching
     penalty = job.penalty or _typical_penalty(job)
     density = job.samples / math.prod(grid.cells)
     dtypes = precisions(shapes, penalty, _fullest_bin(density))
@@ -143,7 +148,7 @@ def footprint_on_a_grid(job: Job, shapes: list[LevelShape], matrix_free: int) ->
 
 
 def _typical_penalty(job: Job) -> PenaltyWeights:
-    """For a search: a smoothing of 1 in grid units."""
+    """Before the choice: a smoothing of 1 in grid units."""
     typical = Regularisation(job.options.smoothing_unit(job.grid), job.options.tension or 0.0)
     return PenaltyWeights.of(job.grid, job.options, typical).within_precision(job.grid, job.samples)
 
@@ -156,8 +161,8 @@ def _fullest_bin(density: float) -> float:
 
 def _rows_per_channel(job: Job) -> int:
     """How many arrays with a number for each sample a channel holds at once."""
-    if job.penalty is None:
-        return 6  # also weights held out and kept, misfits and their squares, and the last solve's
+    if job.is_searching:
+        return 6  # also a probe's values, and the misfits and their squares of both
     return 4 if job.options.loss == "huber" else 1  # also two rounds' misfits, and the weights
 
 

@@ -30,7 +30,9 @@ class LevelShape(NamedTuple):
 def level_shapes(grid: Grid, options: FitOptions) -> list[LevelShape]:
     """Finest first."""
     layout = Layout.of(grid.axes(options.degree))
-    steps = on_three_axes(options.steps(grid), 1.0)
+    # Nodes are coupled most strongly along an axis whose step is short beside the features.
+    feature_lengths = np.sqrt(np.diag(options.squared_anisotropy))
+    steps = on_three_axes((options.steps(grid) / feature_lengths).tolist(), 1.0)
     widths: tuple[int, ...] = (1, 1, 1)
     shapes = []
     for halved in [*coarsening_plan(layout, steps), ()]:

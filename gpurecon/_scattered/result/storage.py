@@ -7,15 +7,16 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._common import checks, replacing
 from ..._device import CPU, Array, move
 from ..._splines import MOST_TAPS
+from ..driver import Fitted
 from ..grid import Grid, checked_bounds, make_grid
-from ..options import FitOptions, Regularisation
+from ..metric import checked_anisotropy
 from ..report import Report
 
 FORMAT = "gpurecon-spline"
@@ -40,6 +41,18 @@ _DAMAGE = (
 )
 
 
+class Details(NamedTuple):
+    """How a spline was fitted, which its values do not depend on. A file need not have them."""
+
+    order: int | None = None
+    scale: Any = None
+    anisotropy: Array = None
+    loss: str | None = None
+    tol: float | None = None
+    noise: Array = None
+    """On the host, shaped like the channels."""
+
+
 class SplineData(NamedTuple):
     grid: Grid
     pieces: Array
@@ -49,25 +62,33 @@ class SplineData(NamedTuple):
     smoothing: float
     tension: float
     report: Report
+    details: Details
 
     @classmethod
-    def of(
-        cls,
-        grid: Grid,
-        options: FitOptions,
-        coefficients: Array,
-        regularisation: Regularisation,
-        report: Report,
-    ) -> Self:
+    def of(cls, fitted: Fitted, coefficients: Array) -> Self:
         """From a finished fit. Its allowance for the rounding of the samples is not the spline's."""
-        plain_grid = Grid(grid.bounds, grid.cells, grid.boundary)
-        smoothing, tension, _ = regularisation
+        grid, options = fitted.grid, fitted.options
+        by_column = np.array([fitted.noise[column] for column in range(len(fitted.noise))])
+        if coefficients.dtype.kind == "c":
+            by_column = np.hypot(by_column[::2], by_column[1::2])
+        noise = by_column.reshape(coefficients.shape[grid.ndim :])
         return cls(
-            plain_grid, options.pieces, coefficients, float(smoothing), float(tension), report
+            Grid(grid.bounds, grid.cells, grid.boundary),
+            options.pieces,
+            coefficients,
+            float(fitted.regularisation.smoothing),
+            float(fitted.regularisation.tension),
+            fitted.report,
+            Details(
+                options.order, options.scale, options.anisotropy, options.loss, options.tol, noise
+            ),
         )
 
 
 def to_arrays(data: SplineData) -> dict[str, Array]:
+    report = dataclasses.asdict(data.report)
+    remarks = report.pop("remarks")  # the first release's reader knows no such field
+    details = {name: np.asarray(value).tolist() for name, value in data.details._asdict().items()}
     return {
         "format": np.array(FORMAT),
         "version": np.array(VERSION),
@@ -78,7 +99,8 @@ def to_arrays(data: SplineData) -> dict[str, Array]:
         "coefficients": move(data.coefficients, CPU),
         "smoothing": np.array(data.smoothing),
         "tension": np.array(data.tension),
-        "report": np.array(json.dumps(dataclasses.asdict(data.report))),
+        "report": np.array(json.dumps(report)),
+        "details": np.array(json.dumps(details | {"remarks": remarks})),
     }
 
 
@@ -102,7 +124,11 @@ def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
     checks.require_finite("pieces", pieces)
     checks.require_finite("coefficients", coefficients)
     fields = json.loads(str(arrays["report"]))
-    report = Report(**fields | {name: tuple(fields[name]) for name in ("history", "levels")})
+    details = json.loads(str(arrays.get("details", "{}")))
+    fields["remarks"] = details.pop("remarks", ())
+    report = Report(
+        **fields | {name: tuple(fields[name]) for name in ("history", "levels", "remarks")}
+    )
     return SplineData(
         grid,
         pieces,
@@ -110,6 +136,21 @@ def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
         checks.number("smoothing", arrays["smoothing"], 0),
         checks.number("tension", arrays["tension"], 0, 1),
         report,
+        _checked_details(details, grid.ndim, coefficients.shape[grid.ndim :]),
+    )
+
+
+def _checked_details(saved: dict[str, Any], ndim: int, channel_shape: tuple[int, ...]) -> Details:
+    details = Details(**{name: saved.get(name) for name in Details._fields})
+    if details.scale is None:
+        return Details()
+    anisotropy = details.anisotropy
+    return details._replace(
+        scale=tuple(
+            checks.positive("scale", unit) for unit in checks.per_axis("scale", details.scale, ndim)
+        ),
+        anisotropy=None if anisotropy is None else checked_anisotropy(anisotropy, ndim),
+        noise=np.array(details.noise, float).reshape(channel_shape),
     )
 
 

@@ -1,4 +1,4 @@
-"""Square blocks of the grid, to be held out together."""
+"""How dense samples are where there are any, from the square blocks that they occupy."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ..._device import Array
 from .. import tuned
 from ..terms import Samples
 
-_FEWEST_BLOCKS = 300  # or too few would be held out for a steady score
+_FEWEST_BLOCKS = 300  # fewer give too rough a count
 
 
 class Gaps(NamedTuple):
@@ -19,7 +19,7 @@ class Gaps(NamedTuple):
     """How many of those they occupy."""
 
 
-def block_numbers(samples: Samples, side: int) -> Array:
+def _block_numbers(samples: Samples, side: int) -> Array:
     """For each sample, which block of that side it lies in."""
     blocks = samples.device.xp.empty(samples.count, np.int64)
     samples.device.run(
@@ -38,8 +38,6 @@ def block_numbers(samples: Samples, side: int) -> Array:
 def gaps_between(samples: Samples) -> Gaps:
     """Along tracks, halving the side of the blocks only doubles the occupied ones. Once blocks are as
     wide as the gaps, it multiplies them by 2 ** axes.
-
-    Holding out blocks of that size asks the fit to bridge the distances that the nodes will ask it to.
     """
     cells = samples.grid.cells
 
@@ -48,7 +46,7 @@ def gaps_between(samples: Samples) -> Gaps:
 
     def occupied(side: int) -> int:
         flags = samples.device.xp.zeros(possible(side), bool)
-        flags[block_numbers(samples, side)] = True
+        flags[_block_numbers(samples, side)] = True
         return int(flags.sum())
 
     gaps = Gaps(1, occupied(1))

@@ -1,4 +1,4 @@
-"""Which score and which search serve "auto" and "gcv", for each form of samples.
+"""Generalised cross-validation for each form of samples: "gcv", and "auto" in one dimension.
 
 Where several groups of channels take part, the first sets the method and the range.
 """
@@ -12,20 +12,10 @@ from ..._common import Tick
 from ..._device import Array
 from ..options import FitOptions, Regularisation
 from ..solvers import equations_for, huber_fit
-from ..terms import SampledLines, Samples, SummedTerm, sampled_term
+from ..terms import DataTerm, SampledLines, Samples, SummedTerm, sampled_term
 from .blocks import gaps_between
-from .scores import ExactGcv, GcvOfSums, HeldOutBlocks, Scorer, StochasticGcv, combined
+from .scores import ExactGcv, GcvOfSums, StochasticGcv, combined
 from .search import Search
-
-_SAMPLES_PER_BLOCK_ON_TRACKS = 6  # even samples put one to four in the smallest blocks that fill
-
-# Holding out a fifth of few blocks is noisy, and GCV does the same job unless the samples form tracks
-# or have outliers.
-_FEWEST_BLOCKS_TO_HOLD_OUT = 30
-_FEWEST_EVEN_BLOCKS_TO_HOLD_OUT = 2000
-_FEWEST_BLOCKS_TO_WIDEN = 200
-
-_GAP_OF_SUMS = 2  # cells: samples are summed only once they are many to a cell
 
 # The choice under Huber's loss.
 _MOST_CLEANINGS = 3
@@ -44,12 +34,12 @@ class Trial(NamedTuple):
 def choose_for_samples(
     trials: Sequence[Trial], options: FitOptions, is_flat: bool, tick: Tick
 ) -> Regularisation:
-    """The smoothing, and the tension if that is open, that predict the values best."""
+    """The smoothing that predicts the values best."""
     if options.loss == "squared":
         return _choose(trials, options, is_flat, tick)
     # Outliers call for too much smoothing: find them with that, and choose again without them.
     # A very smooth pilot discounts them too little, so this is repeated until the choice settles.
-    choice = _choose(trials, options, is_flat, tick, has_outliers=True)
+    choice = _choose(trials, options, is_flat, tick)
     one_by_one = [Trial(samples, row[None]) for samples, rows in trials for row in rows]
     for _ in range(_MOST_CLEANINGS):
         last = choice
@@ -72,72 +62,51 @@ def _without_outliers(
 
 
 def _choose(
-    trials: Sequence[Trial],
-    options: FitOptions,
-    is_flat: bool,
-    tick: Tick,
-    has_outliers: bool = False,
+    trials: Sequence[Trial], options: FitOptions, is_flat: bool, tick: Tick
 ) -> Regularisation:
     first = trials[0].samples
-    if first.grid.ndim == 1 and not has_outliers:
-        if options.tension is None and not first.moments.fixes_a_plane:  # all at one position
-            return Regularisation(
-                first.weight_unit * options.smoothing_unit(first.grid), 1.0, "upper"
-            )
+    if first.grid.ndim == 1:
+        if options.tension is None and not first.moments.fixes_a_plane:
+            return _for_one_position(first, options)
         lines = [
             (SampledLines(samples, options.pieces, options.order), rows) for samples, rows in trials
         ]
         return choose_for_lines(lines, options, tick)
 
     side, blocks = gaps_between(first)
-    density = first.count / (blocks * side**first.grid.ndim)
-    search = Search(first, options, density, side, first.moments.fixes_a_plane)
+    search = Search(first, options, density=first.count / (blocks * side**first.grid.ndim))
     if is_flat:
         return search.smoothest()
-
-    on_tracks = first.count >= _SAMPLES_PER_BLOCK_ON_TRACKS * blocks
-    needs_blocks = on_tracks or has_outliers
-    fewest = _FEWEST_BLOCKS_TO_HOLD_OUT if needs_blocks else _FEWEST_EVEN_BLOCKS_TO_HOLD_OUT
     reusable = len(trials) == 1  # several groups' stencils need not fit in memory at once
-    channels = [len(trial.rows) for trial in trials]
-    scorers: list[Scorer]
-    if options.smoothing == "gcv" or blocks < fewest:
-        scorers = [StochasticGcv(*trial, options, reusable, tick) for trial in trials]
-        return search.descend(combined(scorers, channels))
-    # Errors along a track are alike, so its held-out stretches have to be longer than the gaps.
-    if on_tracks and side > 1 and blocks > _FEWEST_BLOCKS_TO_WIDEN:
-        side *= 2
-    scorers = [HeldOutBlocks(*trial, options, side, reusable, tick) for trial in trials]
-    return search.descend(combined(scorers, channels), on_tracks)
+    scorers = [StochasticGcv(*trial, options, reusable, tick) for trial in trials]
+    return search.descend(combined(scorers, [len(trial.rows) for trial in trials]))
+
+
+def _for_one_position(term: DataTerm, options: FitOptions) -> Regularisation:
+    """Any membrane gives the samples' mean."""
+    return Regularisation(term.weight_unit * options.smoothing_unit(term.grid), 1.0, "upper")
 
 
 def choose_for_lines(
     trials: Sequence[tuple[SampledLines, Array]], options: FitOptions, tick: Tick
 ) -> Regularisation:
-    """The least of the exact GCV score, with no tension unless it is given."""
+    """The least of the exact score, with no tension unless it is given."""
     first, _ = trials[0]
-    options = dataclasses.replace(options, tension=options.tension or 0.0)
-    density = first.count / (first.lines * first.chain.cells)
     scorers = [ExactGcv(term, rows, options, tick) for term, rows in trials]
-    search = Search(first, options, density, gap=1, fixes_a_plane=True)
+    search = Search(first, options, density=first.count / (first.lines * first.chain.cells))
     return search.scan(combined(scorers, [len(rows) for _, rows in trials]))
 
 
 def choose_for_sums(
     trials: Sequence[tuple[SummedTerm, Array]], options: FitOptions, is_flat: bool, tick: Tick
 ) -> Regularisation:
-    """By GCV, for some channels of each term: holding samples out would need the samples."""
+    """For some channels of each term."""
     first, _ = trials[0]
-    fixes_a_plane = first.sums.moments.fixes_a_plane
-    is_a_line = first.grid.ndim == 1
-    if is_a_line and fixes_a_plane:  # as for samples
-        options = dataclasses.replace(options, tension=options.tension or 0.0)
-    density = first.count / math.prod(first.grid.cells)
-    search = Search(first, options, density, _GAP_OF_SUMS, fixes_a_plane)
+    if options.tension is None and not first.sums.moments.fixes_a_plane:
+        return _for_one_position(first, options)
+    search = Search(first, options, density=first.count / math.prod(first.grid.cells))
     if is_flat:
         return search.smoothest()
     scorers = [GcvOfSums(*trial, options, len(trials) == 1, tick) for trial in trials]
     scorer = combined(scorers, [len(channels) for _, channels in trials])
-    return (
-        search.scan(scorer) if is_a_line and options.tension is not None else search.descend(scorer)
-    )
+    return search.scan(scorer) if first.grid.ndim == 1 else search.descend(scorer)

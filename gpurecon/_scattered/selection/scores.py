@@ -6,13 +6,11 @@ and H is the hat matrix, which takes the values to their fit.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Tick, hashed_uniform
+from ..._common import Tick
 from ..._device import Array
-from .. import tuned
 from ..options import FitOptions, Regularisation
 from ..solvers import LineSystem, Solution, equations_for
 from ..terms import (
@@ -24,7 +22,6 @@ from ..terms import (
     SummedTerm,
     sampled_term,
 )
-from .blocks import block_numbers
 
 _TINY = 1e-300  # keeps the logarithm of an exact fit's error finite
 _ROUND_OFF = 1e-13  # of a misfit of values scaled to about 1
@@ -42,52 +39,29 @@ _MOST_TIGHTENINGS = 3
 _TOL_FOR_SUMS = 1e-4
 _MOST_ITERATIONS_FOR_SUMS = 60
 
-_ERROR_GROUPS = 20  # of held-out blocks, from whose scatter a standard error is taken
-
 # The trace is estimated from about so many random signs, in at most so many rows.
 _RANDOM_SIGNS = 2000
 _MOST_PROBES = 4
 
 
-class Score(NamedTuple):
-    error: float
-    """The logarithm of the error, averaged over channels so that their units do not matter."""
-    shares: Array = None
-    """If known, the fraction of the error in each of some independent groups of samples."""
-
-    def is_worse_than(self, best: "Score", margin: float = 0) -> bool:
-        """By more than the margin, and more than one standard error of the difference."""
-        if self.error <= best.error + margin:
-            return False
-        if self.shares is None:
-            return True
-        log_ratio = min(self.error - best.error, 50)  # any more is as clear, and would overflow
-        ratio = math.exp(log_ratio)
-        excess = self.shares * ratio - best.shares
-        return bool(excess.sum() > excess.std() * math.sqrt(len(excess)))
-
-
-Scorer = Callable[[Regularisation], Score]
+Scorer = Callable[[Regularisation], float]
+"""Its result is averaged over the channels, so that their units do not matter."""
 
 
 def combined(scorers: Sequence[Scorer], channels: Sequence[int]) -> Scorer:
     """The mean over all the channels of several groups, which have so many each."""
-    if len(scorers) == 1:
-        return scorers[0]
 
-    def score(regularisation: Regularisation) -> Score:
-        errors, shares = zip(*(scorer(regularisation) for scorer in scorers), strict=True)
-        mean_shares = None if shares[0] is None else np.average(shares, axis=0, weights=channels)
-        return Score(float(np.average(errors, weights=channels)), mean_shares)
+    def score(regularisation: Regularisation) -> float:
+        return float(np.average([scorer(regularisation) for scorer in scorers], weights=channels))
 
     return score
 
 
-def _gcv(squares: Array, freedom: Array, count: Array) -> Score:
+def _gcv(squares: Array, freedom: Array, count: Array) -> float:
     """From each channel's or line's sum of squares, trace of I − H and number of samples."""
     if np.any(freedom <= _LEAST_FREEDOM * count):
-        return Score(math.inf)
-    return Score(float(np.mean(np.log(squares + _TINY) - 2 * np.log(freedom))))
+        return math.inf
+    return float(np.mean(np.log(squares + _TINY) - 2 * np.log(freedom)))
 
 
 def _totals(samples: Samples, rows: Array, weights: Array) -> Array:
@@ -128,43 +102,6 @@ class _TrialSolver:
         return misfits
 
 
-class HeldOutBlocks:
-    """The absolute misfit at some of the blocks, of a fit to the others.
-
-    Errors across gaps have heavy tails: a few blocks would decide a sum of squares.
-    """
-
-    def __init__(
-        self,
-        samples: Samples,
-        rows: Array,
-        options: FitOptions,
-        side: int,
-        reusable: bool,
-        tick: Tick,
-    ) -> None:
-        device = samples.device
-        (draw,) = hashed_uniform(device, 1, samples.count, keys=block_numbers(samples, side))
-        group = draw * (_ERROR_GROUPS / tuned.HELD_OUT_SHARE)
-        is_held = (group < _ERROR_GROUPS).astype(float)
-        self._samples = samples
-        self._held_weights = samples.reweighted(is_held).weights
-        (self._held,) = device.xp.nonzero(is_held)
-        self._group_of_held = group[self._held].astype(np.int64)
-        self._channels = len(rows)
-        others = sampled_term(samples.reweighted(1 - is_held), options)
-        self._solver = _TrialSolver(others, rows, options, reusable, tick)
-
-    def __call__(self, regularisation: Regularisation) -> Score:
-        device = self._samples.device
-        misfits = self._solver.misfits(regularisation, self._held_weights, self._channels)
-        losses = abs(misfits[:, self._held]) * device.xp.sqrt(self._held_weights[self._held])
-        shares = (losses / (losses.sum(axis=1, keepdims=True) + _TINY)).mean(axis=0)
-        by_group = [(shares * (self._group_of_held == k)).sum() for k in range(_ERROR_GROUPS)]
-        error = _mean_log(_totals(self._samples, losses, None))
-        return Score(error, device.to_host(device.xp.stack(by_group)))
-
-
 class StochasticGcv:
     """GCV with Hutchinson's estimate of the trace: zᵀ(I − H)z for random signs z, fitted as channels."""
 
@@ -183,7 +120,7 @@ class StochasticGcv:
             sampled_term(samples, options), with_probes, options, reusable, tick
         )
 
-    def __call__(self, regularisation: Regularisation) -> Score:
+    def __call__(self, regularisation: Regularisation) -> float:
         samples, channels = self._samples, self._channels
         misfits = self._solver.misfits(regularisation, samples.weights, channels)
         probe_scales = self._solver.side.trend.scale[channels:]
@@ -202,7 +139,7 @@ class ExactGcv:
         self._side = SampledSide.of(term, rows, options)
         self._counts = term.sum_by_line(term.device.xp.ones((1, term.count)))[0]
 
-    def __call__(self, regularisation: Regularisation) -> Score:
+    def __call__(self, regularisation: Regularisation) -> float:
         term = self._term
         system = LineSystem(term, self._options, regularisation)
         solution = system.solve(self._side, tick=self._tick)
@@ -226,7 +163,7 @@ class GcvOfSums:
         self._equations = equations_for(term, options, reusable=reusable)
         self._last: Solution | None = None
 
-    def __call__(self, regularisation: Regularisation) -> Score:
+    def __call__(self, regularisation: Regularisation) -> float:
         side, count = self._side, self._term.count
         system = self._equations.system(regularisation)
         self._last = system.solve(

@@ -4,6 +4,7 @@ from .direct import LineEquations, LineSystem
 from .equations import equations_for
 from .huber import HUBER_THRESHOLD, huber_fit
 from .multigrid import MultigridEquations
+from .noise import implied_noise
 from .protocols import Equations, Solution, System
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "System",
     "equations_for",
     "huber_fit",
+    "implied_noise",
 ]

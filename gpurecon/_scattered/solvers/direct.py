@@ -142,6 +142,12 @@ class LineSystem:
         tick(0.0)
         return Solution(x, side.trend, Outcome(converged=True, history=[]))
 
+    def gain(self, side: RightSide, solution: Solution) -> Array:
+        products = self._device.xp.empty_like(solution.x)
+        side.write_to(products)
+        products *= solution.x
+        return self._device.to_host(products.sum(axis=(0, 1)))
+
     def _substitute(self, vector: Array) -> Array:
         factors = Matrices.hermitian(self._device, Factorisation.GIVEN, self.factor, lower=True)
         x, faults = _banded.solve(factors, vector)

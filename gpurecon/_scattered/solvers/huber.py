@@ -27,6 +27,7 @@ _ROUND_OFF = 1e-14  # of values scaled to about 1
 
 class HuberFit(NamedTuple):
     system: System
+    side: SampledSide
     solution: Solution
     factors: Array
     """That each sorted sample's weight is multiplied by."""
@@ -61,8 +62,8 @@ def huber_fit(
         if previous_misfits is not None:
             change = float(xp.square(misfits - previous_misfits).mean()) ** 0.5
             if change <= max(settled * threshold, solver_error):
-                return HuberFit(system, solution, factors)
+                return HuberFit(system, side, solution, factors)
         previous_misfits = misfits
     assert solution is not None
     unsettled = solution._replace(outcome=solution.outcome._replace(converged=False))
-    return HuberFit(system, unsettled, factors)
+    return HuberFit(system, side, unsettled, factors)

@@ -53,7 +53,7 @@ class MultigridEquations:
         self._reusable = reusable
         self._shapes = level_shapes(term.grid, options)
         self._transfers = [Transfer(term.device, s.layout, s.halved) for s in self._shapes[:-1]]
-        self._grams = Grams.finest(term.device, term.layout)
+        self._grams = Grams.finest(term.device, term.layout, options.order_pairs)
         self._kept_terms: list[SampledGrid | PackedStencil] = []
         self._plan: MemoryPlan | None = None
 
@@ -101,6 +101,11 @@ class MultigridEquations:
             levels.append(level)
         return MultigridSystem(term, exact, penalty, levels, self._transfers)
 
+    def _is_skewed(self) -> bool:
+        metric = self._options.squared_anisotropy
+        correlation = abs(metric[0, 1]) / math.sqrt(metric[0, 0] * metric[1, 1])
+        return len(metric) == 2 and correlation > tuned.SKEW_FOR_PATCHES
+
     def _term_on_level(self, k: int) -> Any:
         """Coarse levels have one only if there are samples."""
         if k == 0:
@@ -145,7 +150,8 @@ class MultigridEquations:
         a = penalty.added_to(data, dtype, overwrite=not keep_data)
         if k == len(self._transfers):
             return DirectLevel(a)
-        if self._shapes[k].is_stretched:  # point sweeps do not smooth along the long sides
+        # Point sweeps smooth neither along the long sides of cells, nor across a diagonal grain.
+        if self._shapes[k].is_stretched or self._is_skewed():
             patches = Patches(a)
         else:
             floor = _SINGLE_ROUND_OFF * data_diagonal + np.finfo(np.float32).tiny
@@ -211,6 +217,9 @@ class MultigridSystem:
             solver.x[...] = start.x
         outcome = solver.solve(tol, max_iter, warm=start is not None, tick=tick)
         return Solution(solver.x, side.trend, outcome)
+
+    def gain(self, side: RightSide, solution: Solution) -> Array:
+        return solution.outcome.gain
 
     def correction(self, residual: Array, tol: float, negligible: float) -> Array:
         """Solve for a vector, to ``tol`` or to a ``negligible`` RMS error. Valid until the next call."""

@@ -29,6 +29,9 @@ class System(Protocol):
     ) -> Solution:
         """The result is valid until the next call. A direct solver needs only the first argument."""
 
+    def gain(self, side: RightSide, solution: Solution) -> Array:
+        """On the host, for each channel: by how much the solution lowers the objective from that of 0."""
+
     def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
         """Write the channels, trend included, into those columns of an array of coefficients."""
 

@@ -14,14 +14,17 @@ from ..options import FitOptions, Regularisation
 from ..planning import Job, channels_at_once, require_memory
 from ..result import SplineData
 from ..selection import (
+    Choice,
     Evidence,
     Signals,
+    Subset,
     Trial,
     choose_for_samples,
+    choose_model,
     most_candidates,
     signals_of_samples,
 )
-from ..solvers import System, equations_for, huber_fit
+from ..solvers import System, equations_for, huber_fit, implied_noise
 from ..terms import Coverage, SampledSide, SampledTerm, Samples, sampled_term
 
 
@@ -63,9 +66,8 @@ class PointSet:
         reuses_set_up = self.complete_system and all(g.missing is None for g in values.groups)
         require_memory(self.device, job, is_set_up=bool(reuses_set_up))
         source = _Source(self, values)
-        regularisation, report = run_fit(source, tick)
-        coefficients = values.shaped(source.coefficients)
-        return SplineData.of(self.grid, self.options, coefficients, regularisation, report)
+        fitted = run_fit(source, tick)
+        return SplineData.of(fitted, values.shaped(source.coefficients))
 
 
 class _Source:
@@ -80,11 +82,14 @@ class _Source:
         self.offered = len(values.table)
         self.most_candidates = most_candidates(self.grid.ndim)
         self.table = values.table
-        shape = (*self.options.coefficient_shape(self.grid), self.table.shape[1])
-        self.coefficients = xp.empty(shape, self.table.dtype)
         self._column_groups = values.groups
         self._is_used = xp.zeros(self.offered, bool) if len(values.groups) > 1 else None
         self._latest: tuple[ColumnGroup, SampledTerm] | None = None
+
+    @functools.cached_property
+    def coefficients(self) -> Array:
+        shape = (*self.options.coefficient_shape(self.grid), self.table.shape[1])
+        return self.points.device.xp.empty(shape, self.table.dtype)
 
     @property
     def groups(self) -> list["_Group"]:
@@ -99,6 +104,18 @@ class _Source:
                 self._is_used[term.samples.order] = True
             self._latest = (columns, term)
         return self._latest[1]
+
+    def choose_model(self, tick: Tick) -> Choice | None:
+        held = self.points
+        subset = Subset.of(held.device, self.grid, held.points, self.table, held.weights)
+        return choose_model(held.device, self.grid, self.options, subset, tick)
+
+    def adopt(self, grid: Grid, options: FitOptions) -> None:
+        before = self.points
+        self.points = PointSet(before.device, grid, options, before.points, before.weights)
+        if grid == before.grid:
+            self.points.complete_term = before.complete_term
+        self.grid, self.options = grid, options
 
     def search(self, evidence: Evidence, tick: Tick) -> Regularisation:
         trials = []
@@ -149,12 +166,13 @@ class _Group:
         for columns in self._batches(together):
             rows = term.samples.sort(source.table, columns)
             if options.loss == "huber":
-                used, solution, _ = huber_fit(term, system, rows, options, regularisation, tick)
-            else:
-                side = SampledSide.of(term, rows, options)
-                used, solution = (
-                    system,
-                    system.solve(side, options.tol, options.max_iter, tick=tick),
+                used, side, solution, _ = huber_fit(
+                    term, system, rows, options, regularisation, tick
                 )
+            else:
+                used, side = system, SampledSide.of(term, rows, options)
+                solution = system.solve(side, options.tol, options.max_iter, tick=tick)
             used.export(solution, source.coefficients, columns)
-            yield Solved.of(solution.outcome, used.describe(), options)
+            noise = implied_noise(term, used, side, solution, options)
+            by_column = dict(zip(columns.tolist(), noise.tolist(), strict=True))
+            yield Solved.of(solution.outcome, used.describe(), options, by_column)

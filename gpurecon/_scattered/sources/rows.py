@@ -90,6 +90,13 @@ class _Rows(abc.ABC):
     def groups(self) -> list["_Rows"]:
         return [self]
 
+    def choose_model(self, tick: Tick) -> None:
+        """Lines have an exact score to search on instead."""
+        return None
+
+    def adopt(self, grid: Grid, options: FitOptions) -> None:
+        self.grid, self.options = grid, options
+
     def coverage(self) -> Coverage:
         # A line with too few positions for the order gets a lower one, so any sample will do.
         return Coverage(self.term.count, is_determined=True)
@@ -108,7 +115,7 @@ class _Rows(abc.ABC):
         (length,) = self.options.coefficient_shape(self.grid)
         self.coefficients = term.device.xp.empty((term.lines, length, channels))
         system.export(solution, self.coefficients, np.arange(channels))
-        yield Solved.of(solution.outcome, system.describe(), self.options)
+        yield Solved.of(solution.outcome, system.describe(), self.options, noise={})
 
     def samples_used(self) -> int:
         return self.term.count

@@ -12,8 +12,17 @@ from ..grid import Grid
 from ..inputs import Values
 from ..options import FitOptions, Regularisation
 from ..result import SplineData
-from ..selection import Evidence, Signals, choose_for_sums, most_candidates, signals_of_sums
-from ..solvers import equations_for
+from ..selection import (
+    Choice,
+    Evidence,
+    Signals,
+    Subset,
+    choose_for_sums,
+    choose_model,
+    most_candidates,
+    signals_of_sums,
+)
+from ..solvers import equations_for, implied_noise
 from ..terms import Coverage, Samples, SummedSide, SummedTerm, Sums, summed_term
 
 _STENCILS_PER_FIT = 3
@@ -36,6 +45,8 @@ class RunningSums(NamedTuple):
     groups: list[_ColumnSums]
     used: int
     """The samples that any channel has used."""
+    subset: Subset | None
+    """For the choice of a model, which 1-D has none of."""
 
     @classmethod
     def of(
@@ -49,6 +60,7 @@ class RunningSums(NamedTuple):
     ) -> "RunningSums":
         is_used = device.xp.zeros(len(points), bool)
         groups = []
+        seed = 0
         for columns, missing in values.groups:
             samples = Samples(device, grid, points, weights, missing)
             sums = None
@@ -58,7 +70,10 @@ class RunningSums(NamedTuple):
                 seed = int(_SEEDS * float(samples.positions[0].mean()))
                 sums = Sums.of(samples, samples.sort(values.table, columns), options, seed)
             groups.append(_ColumnSums(columns, sums))
-        return cls(groups, int(is_used.sum()))
+        subset = None
+        if grid.ndim > 1:
+            subset = Subset.of(device, grid, points, values.table, weights, seed)
+        return cls(groups, int(is_used.sum()), subset)
 
     def copy(self, device: Device) -> "RunningSums":
         groups = [_ColumnSums(columns, sums and sums.copy(device)) for columns, sums in self.groups]
@@ -66,9 +81,9 @@ class RunningSums(NamedTuple):
 
     def on(self, device: Device) -> "RunningSums":
         groups = [_ColumnSums(columns, sums and sums.on(device)) for columns, sums in self.groups]
-        return self._replace(groups=groups)
+        return self._replace(groups=groups, subset=self.subset and self.subset.on(device))
 
-    def absorb(self, other: "RunningSums", device: Device) -> "RunningSums":
+    def absorb(self, other: "RunningSums", device: Device, grid: Grid) -> "RunningSums":
         """The sums of both, made out of their arrays. Columns stay together only if they are in both."""
         groups = []
         for mine in self.groups:
@@ -83,7 +98,9 @@ class RunningSums(NamedTuple):
                 if first and second:
                     first.add(second)
                 groups.append(_ColumnSums(columns, first or second))
-        return RunningSums(groups, self.used + other.used)
+        subsets = [subset for subset in (self.subset, other.subset) if subset]
+        joined = Subset.joined(device, grid, subsets) if subsets else None
+        return RunningSums(groups, self.used + other.used, joined)
 
     def fit(
         self,
@@ -100,8 +117,7 @@ class RunningSums(NamedTuple):
         source = _Source(
             self, device, grid, options, offered, as_real(coefficients.reshape(*shape, -1))
         )
-        regularisation, report = run_fit(source, tick)
-        return SplineData.of(grid, options, coefficients, regularisation, report)
+        return SplineData.of(run_fit(source, tick), coefficients)
 
 
 def _channels_of(sums: Sums | None, channels: Array, device: Device) -> Sums | None:
@@ -127,14 +143,23 @@ class _Source:
         self.offered = offered
         self.most_candidates = most_candidates(grid.ndim)
         self.groups = [_Group(device, options, *group, coefficients) for group in running.groups]
-        self._used = running.used
+        self._device = device
+        self._running = running
+
+    def choose_model(self, tick: Tick) -> Choice | None:
+        subset = self._running.subset
+        return choose_model(self._device, self.grid, self.options, subset, tick) if subset else None
+
+    def adopt(self, grid: Grid, options: FitOptions) -> None:
+        self.options = options
+        self.groups = [group._replace(options=options) for group in self.groups]
 
     def search(self, evidence: Evidence, tick: Tick) -> Regularisation:
         trials = [(self.groups[number].term(), channels) for number, channels in evidence.members]
         return choose_for_sums(trials, self.options, evidence.is_flat, tick)
 
     def samples_used(self) -> int:
-        return self._used
+        return self._running.used
 
 
 class _Group(NamedTuple):
@@ -162,4 +187,6 @@ class _Group(NamedTuple):
         side = SummedSide.of(term, np.arange(len(self.columns)), options)
         solution = system.solve(side, options.tol, options.max_iter, tick=tick)
         system.export(solution, self.coefficients, self.columns)
-        yield Solved.of(solution.outcome, system.describe(), options)
+        noise = implied_noise(term, system, side, solution, options)
+        by_column = dict(zip(self.columns.tolist(), noise.tolist(), strict=True))
+        yield Solved.of(solution.outcome, system.describe(), options, by_column)

@@ -12,10 +12,9 @@ import numpy as np
 
 from ..._device import Array, Device, Launch
 from ..._multigrid import Layout, PackedStencil, Transfer
-from ..._splines import ABSENT, Axis, gram_bands, gram_denominator
+from ..._splines import ABSENT, ORDER_PAIRS, Axis, gram_bands, gram_denominator
 from .penalty_weights import PenaltyWeights
 
-_ORDERS = 3  # of derivative along one axis: 0, 1 and 2
 _FEWEST_SLAB_ROWS = 64  # or very long lines would leave threads with nothing to do
 
 # Power iteration approaches the largest eigenvalue from below, and gets within this margin of it in
@@ -32,8 +31,15 @@ class _Record(NamedTuple):
     pitch: tuple[int, ...]
 
 
+class _Terms(NamedTuple):
+    """The record ``Terms`` of ``kernels/scattered/rotated_penalty.h``."""
+
+    first: tuple[int, ...]
+    pitch: tuple[int, ...]
+
+
 class Grams:
-    """The Gram matrices of one level: for each axis, a stencil whose three lines are the orders."""
+    """The Gram matrices of one level: for each axis, a stencil with a line for each pair of orders."""
 
     def __init__(self, layout: Layout, axes: Sequence[PackedStencil]) -> None:
         self.layout = layout
@@ -42,12 +48,12 @@ class Grams:
         self._coarser: dict[Transfer, Grams] = {}  # a search asks at every smoothing
 
     @classmethod
-    def finest(cls, device: Device, layout: Layout) -> Self:
+    def finest(cls, device: Device, layout: Layout, pairs: int = 3) -> Self:
         stencils = []
         for axis in layout.axes:
-            lines = Layout((ABSENT, Axis(_ORDERS, 0), axis))
+            lines = Layout((ABSENT, Axis(pairs, 0), axis))
             entries = np.zeros(lines.stencil_shape)
-            entries[lines.inside][0, :, 0] = gram_bands(axis)
+            entries[lines.inside][0, :, 0] = gram_bands(axis, pairs)
             stencils.append(PackedStencil(device, lines, device.asarray(entries)).fill_halo())
         return cls(layout, stencils)
 
@@ -70,15 +76,23 @@ class Roughness(NamedTuple):
     def coarser(self, transfer: Transfer) -> "Roughness":
         return Roughness(self.grams.coarser(transfer), self.weights)
 
+    @property
+    def _is_rotated(self) -> bool:
+        return len(self.weights.per_smoothing) == len(ORDER_PAIRS)
+
     def _kernel_arguments(self, dtype: Any) -> dict[str, Any]:
         z, y, x = self.grams.axes
-        denominator = math.prod(map(gram_denominator, self.grams.layout.radius))
-        factors = tuple((self.weights.table.ravel() / denominator).tolist())
-        return {
-            "penalty": _Record(factors, tuple(gram.layout.pitch for gram in self.grams.axes)),
-            "gram_z": z.entries,
-            "gram_y": y.entries,
-            "gram_x": x.astype(dtype).entries,
+        grams = {"gram_z": z.entries, "gram_y": y.entries, "gram_x": x.astype(dtype).entries}
+        pitches = tuple(gram.layout.pitch for gram in self.grams.axes)
+        table = self.weights.table / math.prod(map(gram_denominator, self.grams.layout.radius))
+        if not self._is_rotated:
+            return grams | {"penalty": _Record(tuple(table.ravel().tolist()), pitches)}
+        pair_x, pair_z, pair_y = np.nonzero(np.moveaxis(table, 2, 0))
+        first = np.searchsorted(pair_x, np.arange(len(table) + 1))
+        return grams | {
+            "terms": _Terms(tuple(first.tolist()), pitches),
+            "weights": self.grams.device.asarray(table[pair_z, pair_y, pair_x]),
+            "pairs": self.grams.device.asarray(np.c_[pair_z, pair_y], np.int64),
         }
 
     def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
@@ -86,7 +100,7 @@ class Roughness(NamedTuple):
         in_place = overwrite and dtype == data.dtype
         total = data if in_place else PackedStencil.zeros(device, grid, dtype)
         device.run(
-            "add_penalty",
+            "add_rotated_penalty" if self._is_rotated else "add_penalty",
             grid.lines * grid.blocks,
             grid.columns,
             grid=grid,
@@ -100,17 +114,19 @@ class Roughness(NamedTuple):
         device = self.grams.device
         grid = self.grams.layout.like(x)
         # Rows go through a scratch array in slabs, so that it stays in cache.
-        rows_that_fit = device.scratch_bytes // (_ORDERS * grid.pitch * x.dtype.itemsize)
+        pairs = len(self.weights.per_smoothing)
+        rows_that_fit = device.scratch_bytes // (pairs * grid.pitch * x.dtype.itemsize)
         slab = min(grid.rows, max(_FEWEST_SLAB_ROWS, rows_that_fit))
-        scratch = device.xp.zeros((slab, _ORDERS, grid.pitch), x.dtype)
+        scratch = device.xp.zeros((slab, pairs, grid.pitch), x.dtype)
         shared = self._kernel_arguments(x.dtype)
-        phases = 2  # across lines, then along them
+        if self._is_rotated:
+            shared = self._with_couplings(shared, x.dtype)
         return [
             device.bind(
-                "penalty_product",
+                "rotated_penalty_product" if self._is_rotated else "penalty_product",
                 min(slab, grid.rows - first),
                 grid.columns,
-                phases,
+                2,  # phases: across lines, then along them
                 R=grid.radius[2],
                 grid=grid,
                 first_row=first,
@@ -124,11 +140,21 @@ class Roughness(NamedTuple):
             for first in range(0, grid.rows, slab)
         ]
 
+    def _with_couplings(self, arguments: dict[str, Any], dtype: Any) -> dict[str, Any]:
+        """For a rotated product, whose lines have too many terms to sum each time."""
+        device, grid = self.grams.device, self.grams.layout
+        neighbours = math.prod(2 * radius + 1 for radius in grid.radius[:2])
+        couplings = device.xp.empty((grid.lines * len(ORDER_PAIRS), neighbours), dtype)
+        across = {name: value for name, value in arguments.items() if name != "gram_x"}
+        device.run("line_couplings", *couplings.shape, grid=grid, couplings=couplings, **across)
+        return {"terms": arguments["terms"], "gram_x": arguments["gram_x"], "couplings": couplings}
+
     def row_sums(self, ones: Array) -> Array:
         """Of the magnitudes of the terms' entries: Gershgorin's bound."""
         device = self.grams.device
         axes = [gram._replace(entries=abs(gram.entries)) for gram in self.grams.axes]
-        magnitudes = Roughness(Grams(self.grams.layout, axes), self.weights)
+        weights = self.weights._replace(per_smoothing=abs(self.weights.per_smoothing))
+        magnitudes = Roughness(Grams(self.grams.layout, axes), weights)
         sums = device.xp.zeros_like(ones)
         device.program(magnitudes.product(ones, sums))()
         return sums
@@ -176,7 +202,7 @@ class ClampedRoughness(NamedTuple):
         axes = list(free.grams.axes)
         for k, (low, high) in enumerate(ends, 3 - layout.ndim):
             # The springs go on the diagonal of the highest derivative along this axis alone.
-            by_order = np.moveaxis(free.weights.table, k, 0)[:, 0, 0]
+            by_order = np.moveaxis(free.weights.table, k, 0)[:3, 0, 0]
             order = np.flatnonzero(by_order)[-1]
             degree = layout.radius[k]
             spring = stiffness * gram_denominator(degree) / float(by_order[order])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._common import on_three_axes
 from ..._device import Array
-from ..._splines import bspline_pieces, cell_gram
+from ..._splines import ORDER_PAIRS, bspline_pieces, cell_gram
 from ..grid import Grid
 from ..options import FitOptions, Regularisation, geometric_mean
 
@@ -21,9 +21,10 @@ _STRONGEST_SMOOTHING = 1e30
 
 
 class PenaltyWeights(NamedTuple):
-    """λR is the sum of ``table[z, y, x]`` times the integral of the squared derivative of those orders.
+    """λR is the sum of ``table[z, y, x]`` times the integral of a product of two derivatives.
 
-    The integrals are over cells of side 1.
+    Each index is the place in `ORDER_PAIRS` of their orders along that axis. The table has only the
+    squares, and so 3 × 3 × 3 entries, unless the metric is rotated. Cells have the side 1.
     """
 
     smoothing: float
@@ -38,7 +39,11 @@ class PenaltyWeights(NamedTuple):
     ) -> Self:
         """Relative to samples whose weights are in that unit."""
         smoothing = regularisation.smoothing / weight_unit / options.smoothing_unit(grid)
-        table = _derivative_weights(options.steps(grid), options.order, regularisation.tension)
+        steps = options.steps(grid)
+        relative_steps = np.array(steps) / geometric_mean(steps)
+        metric = options.squared_anisotropy / np.outer(relative_steps, relative_steps)
+        table = _derivative_weights(tuple(metric.flat), options.order, regularisation.tension)
+        table = table[(slice(options.order_pairs),) * 3]
         return cls(smoothing, table, on_three_axes((options.degree,) * grid.ndim, 0))
 
     @property
@@ -53,30 +58,33 @@ class PenaltyWeights(NamedTuple):
 
     def diagonal(self, widths: Sequence[int] = (1, 1, 1)) -> float:
         """Of λR away from the ends, on a level whose cells are so many fine ones wide."""
-        # An integral of squared derivatives of order k scales as width ** (1 - 2 k).
+        # An integral of derivatives of orders j and k scales as width ** (1 - j - k).
+        pairs = len(self.per_smoothing)
+        powers = 1 - np.sum(ORDER_PAIRS[:pairs], axis=1)
         z, y, x = (
-            _gram_diagonals(degree) * float(width) ** np.array([1, -1, -3])
+            _gram_diagonals(degree)[:pairs] * float(width) ** powers
             for degree, width in zip(self.radius, on_three_axes(widths, 1), strict=True)
         )
         return float(self.table @ x @ y @ z)
 
 
 @functools.lru_cache(maxsize=64)
-def _derivative_weights(steps: tuple[float, ...], order: int, tension: float) -> Array:
-    """The table for unit smoothing, with lengths measured in the geometric mean step."""
-    relative_steps = np.array(steps) / geometric_mean(steps)
-    share_by_order = {1: tension, order: 1 - tension}
-    table = np.zeros((3, 3, 3))
-    for orders in itertools.product(range(3), repeat=len(steps)):
-        share = share_by_order.get(sum(orders), 0)
-        # A mixed derivative appears once for each order in which it can be taken.
-        ways = math.factorial(sum(orders)) / math.prod(map(math.factorial, orders))
-        chain_rule = np.prod(relative_steps ** (-2.0 * np.array(orders)))
-        table[on_three_axes(orders, 0)] = share * ways * chain_rule
+def _derivative_weights(flat_metric: tuple[float, ...], order: int, tension: float) -> Array:
+    """The table for unit smoothing. With M the metric in cells, and a subscript for a derivative,
+    the membrane is ``Σ M_ij S_i S_j`` and the plate ``Σ M_ij M_kl S_ik S_jl``.
+    """
+    ndim = math.isqrt(len(flat_metric))
+    metric = np.reshape(flat_metric, (ndim, ndim))
+    table = np.zeros((len(ORDER_PAIRS),) * 3)
+    for own_order, share in {1: tension, order: 1 - tension}.items():
+        derivatives = list(itertools.product(range(ndim), repeat=own_order))
+        for first, second in itertools.product(derivatives, repeat=2):
+            pairs = [ORDER_PAIRS.index((first.count(k), second.count(k))) for k in range(ndim)]
+            table[on_three_axes(pairs, 0)] += share * metric[first, second].prod()
     return table
 
 
 @functools.cache
 def _gram_diagonals(degree: int) -> Array:
-    """The integrals of the squares of a B-spline and of its first two derivatives."""
-    return np.array([np.trace(cell_gram(bspline_pieces(degree), order)) for order in range(3)])
+    """The integrals of the products of one B-spline's derivatives."""
+    return np.array([np.trace(cell_gram(bspline_pieces(degree), *pair)) for pair in ORDER_PAIRS])

@@ -4,6 +4,7 @@ The plane is taken off before a solve and added back after it. That leaves the s
 makes a fit under tension follow the plane far from the data.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +88,12 @@ class PositionMoments(NamedTuple):
     def fixes_a_plane(self) -> bool:
         _, lacking = self._slope_solver()
         return lacking == 0
+
+    @property
+    def spans_the_space(self) -> bool:
+        """Whether the samples are off any one line or plane, whatever the boundaries."""
+        unbound = dataclasses.replace(self.grid, boundary=("free",) * self.grid.ndim)
+        return self._replace(grid=unbound).fixes_a_plane
 
     def plane(self, products: Array, sloped: bool) -> Array:
         """From each channel's sums of w f t: its value at the anchor, and its slopes.

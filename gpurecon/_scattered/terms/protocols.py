@@ -51,6 +51,10 @@ class RightSide(Protocol):
     def trend(self) -> Trend:
         """What was taken off the values."""
 
+    @property
+    def squares(self) -> Array:
+        """On the host, for each channel: the weighted sum of the squares of what is left."""
+
     def write_to(self, vector: Array) -> None:
         """Fill a vector of the solver's."""
 

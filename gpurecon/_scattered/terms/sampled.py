@@ -42,6 +42,13 @@ class SampledSide(NamedTuple):
             rest, trend = samples.scaled(rows)
         return cls(term, rest, trend, term.spread(rest))
 
+    @property
+    def squares(self) -> Array:
+        squares = self.rest**2
+        if self.term.samples.weights is not None:
+            squares *= self.term.samples.weights
+        return self.term.device.to_host(squares.sum(axis=1))
+
     def write_to(self, vector: Array) -> None:
         if isinstance(self.term, SampledGrid):
             self.term.spread_into(self.rest, vector)
