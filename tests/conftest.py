@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from . import standin
+from . import ptx
 
 settings.register_profile(
     "quick",
@@ -53,20 +53,50 @@ def has_gpu():
     return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
 
 
-@pytest.fixture(params=["cpu", "standin", *["gpu"] * has_gpu()])
+def pytest_addoption(parser):
+    parser.addoption(
+        "--ptx", action="store_true", help="run the tests of the GPU on a simulated one"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("ptx", False):
+        ptx.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        on_gpu = [pytest.param("gpu", marks=pytest.mark.gpu)] * (
+            ptx.machine.is_started or has_gpu()
+        )
+        metafunc.parametrize("backend", ["cpu", *on_gpu], indirect=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cupy" in item.fixturenames:
+            item.add_marker("gpu")
+
+
+@pytest.fixture(autouse=True)
+def _no_faults_on_the_simulated_gpu():
+    ptx.machine.events.clear()
+    yield
+    assert not ptx.machine.take_faults()
+
+
+@pytest.fixture
 def backend(request):
-    if request.param == "standin":
-        with standin.installed() as cupy:
-            yield Backend("standin", cupy)
-    else:
-        yield Backend(request.param, np if request.param == "cpu" else __import__("cupy"))
+    return Backend(request.param, np if request.param == "cpu" else __import__("cupy"))
 
 
 @pytest.fixture
 def cupy():
-    """The stand-in alone, for tests that read its counters."""
-    with standin.installed() as module:
-        yield module
+    """On the simulated GPU alone, for tests that read its record or need two devices."""
+    if not ptx.machine.is_started:
+        pytest.skip("needs --ptx")
+    return ptx.install()
 
 
 @pytest.fixture

@@ -53,7 +53,7 @@ def test_equals_sparse_direct_solve(backend, rng, shape, anisotropy, options):
 
 
 def test_matrix_free_levels_take_a_rotated_metric(backend):
-    points, values, grid = survey("even", 16, 3)
+    points, values, grid = survey("sparse", 16, 3)
     options = grid | {"smoothing": 1, "anisotropy": TILTED, "tol": 1e-5}
     lean = backend.call(gpurecon.fit, points, values, memory_limit=8e6, **options)
     assert "matrix-free" in lean.report.levels[0]

@@ -1,5 +1,6 @@
 """The picture commands and their files; streaming, chunks and the self-check."""
 
+import functools
 import io
 import struct
 import zlib
@@ -18,6 +19,7 @@ from PIL import Image
 from scipy import ndimage
 
 import gpurecon
+from gpurecon._cli import timings
 from gpurecon._cli.picture_job import read_shifts
 from gpurecon._files import pictures, tables, writing
 
@@ -208,11 +210,13 @@ def test_chunks_start_a_local_cluster(cli):
     assert xr.load_dataarray("sharp.nc").shape == (82, 82)
 
 
-@pytest.mark.slow
-def test_the_self_check_launches_every_kernel(cli, cupy):
-    report = cli("info", "--check")
+def test_the_report_has_the_checks_and_the_timings(cli, monkeypatch):
+    monkeypatch.setattr(timings, "table", functools.partial(timings.table, size=1e-3))
+    cli("info", "--report", "report.md")
+    report = (cli.folder / "report.md").read_text()
     assert "FAILED" not in report
-    assert " launched" in report
+    assert "ok     resize" in report
+    assert report.count("\n| ") == 6
 
 
 @pytest.mark.parametrize(

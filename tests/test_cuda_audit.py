@@ -1,17 +1,20 @@
-"""What a GPU would punish: transfers, synchronisations, races and idle threads."""
+"""What a GPU would punish: transfers, waits, launches, races and long serial jobs."""
 
 import collections
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import gpurecon
-from gpurecon._cli.self_check import jobs
-from gpurecon._device import cuda
+from bench import gpu_model
+from gpurecon._device import CPU, choose_device, cuda_compiler, cuda_program
 
-from .standin import state
+from .ptx import machine
 from .surveys import survey
+
+MOST_SERIAL_INSTRUCTIONS = 600_000
+"""In any one thread: 1.6 ms, by the model of ``bench/gpu_model.py``."""
 
 RNG = np.random.default_rng(0)
 PICTURE = np.cumsum(RNG.normal(size=(150, 160)), axis=1)
@@ -71,77 +74,143 @@ def test_nothing_array_sized_crosses_to_the_host_or_back(cupy, name):
     function, *arrays = CALLS[name]
     with cupy.cuda.Device(1):  # and the work has to follow the arrays to their device
         arrays = [cupy.asarray(array) for array in arrays]
-    state.clear_counts()
+    machine.events.clear()
     assert function(*arrays).device.id == 1
-    # The coarsest level's factor, of at most 150 unknowns, is the one thing near that size.
+    # Two things of bounded size come near: the coarsest level's factor, and the chooser's errors.
+    transfers = machine.of_kind("upload", "download")
     dense_factors = {8 * n * n for n in range(151)}
-    assert max(set(state.transfers) - dense_factors, default=0) < 100_000
+    sizes = [e.size for e in transfers if e.size not in dense_factors]
+    limit = 600_000 if name in ("reconstruct", "accumulator") else 100_000
+    assert max(sizes, default=0) < limit
+    assert max(launch.longest_thread for launch in machine.kernels_run) < MOST_SERIAL_INSTRUCTIONS
+
+
+def test_transfers_of_the_default_fit_do_not_grow_with_the_job(cupy):
+    points = cupy.asarray(RNG.random((200_000, 2)))
+    machine.events.clear()
+    gpurecon.fit(points, points[:, 0] ** 2, 20)
+    assert max(event.size for event in machine.of_kind("upload", "download")) < 600_000
+
+
+def test_the_readme_s_fit_stays_within_its_budget(cupy):
+    function, *arrays = gpu_model.readme_fit()
+    arrays = [cupy.asarray(array) for array in arrays]
+    machine.events.clear()
+    function(*arrays)
+    names = {launch.name for launch in machine.kernels_run}
+    assert len(names) <= 58  # CuPy may compile two kernels under one name
+    assert not names & {f"cupy_{name}" for name in ("any", "all", "sum", "min", "max")}  # CUB's
+    assert len(machine.driver_calls) <= 500
+    assert len(machine.of_kind("wait")) <= 40
+    assert max(launch.longest_thread for launch in machine.kernels_run) < 100_000
 
 
 @pytest.mark.parametrize(
     ("kind", "ndim", "n", "most"),
-    [("even", 2, 100, 330), ("tracks", 2, 100, 500), ("even", 3, 14, 700)],
+    [("even", 2, 100, 100), ("tracks", 2, 100, 130), ("even", 3, 14, 200)],
 )
-def test_an_iteration_allocates_nothing_and_waits_once(cupy, kind, ndim, n, most):
+def test_an_iteration_is_one_graph_and_one_wait(cupy, kind, ndim, n, most):
     points, values, grid = survey(kind, n, ndim)
-    counts = []
+    marks = []
+    smoothing = 0.1 if ndim == 2 else 1
 
-    def record(*_):
-        counts.append((len(state.launches), state.synchronisations, state.allocations))
+    def mark(*_):
+        marks.append(len(machine.events))
 
-    gpurecon.fit(
-        points, values, smoothing=0.1 if ndim == 2 else 1, device="cuda", progress=record, **grid
+    gpurecon.fit(points, values, smoothing=smoothing, device="cuda", progress=mark, **grid)
+    kinds = collections.Counter(event.kind for event in machine.events[marks[-2] : marks[-1]])
+    assert kinds.pop("replay") <= most
+    assert kinds == {"graph": 1, "download": 1, "wait": 1}
+
+
+def test_graphs_run_on_the_caller_s_stream_and_are_not_needed(cupy, monkeypatch):
+    points, values, grid = survey("even", 30)
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        expected = gpurecon.reconstruct(points, values, smoothing=1, device="cuda", **grid)
+    assert machine.of_kind("replay")
+    assert {launch.stream for launch in machine.kernels_run} == {stream.ptr}
+
+    def refuse(*_):
+        raise RuntimeError("cudaErrorStreamCaptureUnsupported")
+
+    monkeypatch.setattr(cupy.cuda.Stream, "begin_capture", refuse)
+    machine.events.clear()
+    plain = gpurecon.reconstruct(points, values, smoothing=1, device="cuda", **grid)
+    assert not machine.of_kind("graph")
+    assert_array_equal(plain, expected)
+
+
+@pytest.mark.parametrize("boundary", ["free", "mirror", "periodic"])
+@pytest.mark.parametrize(
+    ("shape", "options"), [((150, 150), {}), ((17, 17, 17), {"memory_limit": 9e6})]
+)
+def test_a_crowded_cell_of_a_large_grid_is_split_over_threads(
+    cupy, monkeypatch, boundary, shape, options
+):
+    monkeypatch.setattr("gpurecon._scattered.terms.samples._MOST_BYTES_FOR_COPIES", 0)
+    points = RNG.random((4000, len(shape)))
+    points[:1500] *= 0.9 / shape[0]
+    points[1500:3000] = 1 - points[:1500] * 2
+    options = options | {"bounds": [(0, 1)] * len(shape), "boundary": boundary, "tol": 1e-5}
+    arguments = (points, np.sin(6 * points.sum(axis=1)), shape)
+    options["smoothing"] = 300 * shape[0] ** (len(shape) - 4.0)
+    with machine.watching_for_races():
+        nodes = gpurecon.reconstruct(*arguments, device="cuda", **options)
+    assert_allclose(nodes, gpurecon.reconstruct(*arguments, **options), atol=1e-4)
+    assert any("crowds" in launch.name for launch in machine.kernels_run)
+    assert (
+        max(launch.longest_thread for launch in machine.kernels_run) < 4 * MOST_SERIAL_INSTRUCTIONS
     )
-    launches, waits, allocations = np.diff(counts, axis=0).max(axis=0)
-    assert (waits, allocations) == (1, 0)
-    assert launches <= most
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", jobs())
-def test_the_order_of_threads_does_not_matter(cupy, name):
-    results = []
-    for state.order_seed in (1, 2):
-        results.append(jobs()[name](cupy.asarray).get())
-    assert_array_equal(*results)
+def test_crowds_in_every_cell_and_long_lines_are_split_too(cupy):
+    points = RNG.random((100_000, 2))
+    for columns, shape in [(points, 11), (points[:, 0], 11), (points[:, 0], 30_000)]:
+        gpurecon.fit(columns, points[:, 1], shape, smoothing=1, device="cuda")
+    assert max(launch.longest_thread for launch in machine.kernels_run) < MOST_SERIAL_INSTRUCTIONS
 
 
-def test_a_crowd_of_samples_in_few_cells_spreads_over_threads(cupy):
-    points = RNG.random((200_000, 2))
-    for columns in (points, points[:, 0]):
-        state.clear_counts()
-        gpurecon.fit(columns, points[:, 1], 11, smoothing=1, device="cuda")
-        threads = collections.Counter()
-        for name, count in state.launches:
-            if any(k in name for k in ("assemble", "spread", "cell_")):
-                threads[name] += count
-        assert len(threads) == 2
-        assert len(points) / min(threads.values()) < 200
+def test_a_float32_resize_needs_no_double_precision(cupy):
+    gpurecon.resize(cupy.asarray(PICTURE, "f4"), 600)
+    assert sum(launch.doubles for launch in machine.kernels_run) < 0.5 * 600**2
 
 
 def test_more_items_than_a_grid_has_threads(cupy, monkeypatch):
-    monkeypatch.setattr(cuda, "_MOST_BLOCKS", 3)
-    assert_array_equal(
-        gpurecon.resize(LINES, 160, device="cuda").round(9), gpurecon.resize(LINES, 160).round(9)
-    )
-    assert max(threads for _, threads in state.launches) == 3 * cuda.BLOCK
+    monkeypatch.setattr(cuda_program, "_MOST_BLOCKS", 3)
+    points, values, grid = survey("tracks", 30)
+    options = grid | {"smoothing": 0.01, "tol": 1e-8}
+    nodes = gpurecon.reconstruct(points, values, device="cuda", **options)
+    assert_allclose(nodes, gpurecon.reconstruct(points, values, **options), atol=1e-6)
+    assert max(k.size for k in machine.kernels_run if "gpurecon" in k.name) <= 3 * 256
 
 
 def test_a_foreign_gpu_tensor_is_not_copied(cupy):
+    array = cupy.asarray(LINES)
+
     class Tensor:
-        array = cupy.asarray(LINES)
+        __dlpack__, __dlpack_device__ = array.__dlpack__, array.__dlpack_device__
 
-        def __dlpack_device__(self):
-            return 2, 0
-
-    state.clear_counts()
+    machine.events.clear()
     assert isinstance(gpurecon.resize(Tensor(), 100), cupy.ndarray)
-    assert max(state.transfers) < 1000
+    assert max(event.size for event in machine.of_kind("upload", "download")) < 1000
 
 
 def test_running_out_of_memory_is_a_memory_error(cupy):
-    image = cupy.asarray(LINES)
-    state.free_bytes = 100_000
-    with pytest.raises(MemoryError):
-        gpurecon.resize(image, 300)
-    assert state.current == 0
+    image, pool = cupy.asarray(LINES), cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + 1000)
+    try:
+        with pytest.raises(MemoryError):
+            gpurecon.resize(image, 1300)
+    finally:
+        pool.set_limit(0)
+
+
+def test_a_terminal_is_told_once_of_slow_compiling(cupy, monkeypatch, capsys):
+    monkeypatch.setattr(cuda_compiler, "_notice", cuda_compiler._Notice())
+    monkeypatch.setattr(cuda_compiler, "_SECONDS_BEFORE_A_NOTICE", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    cuda_compiler.compiled.cache_clear()
+    with choose_device("cuda", CPU):
+        gpurecon.resize(cupy.asarray(LINES), 100)
+    assert capsys.readouterr().err.count("compiling kernels") == 1

@@ -1,17 +1,15 @@
 """The CUDA path against real NVRTC and the installed CuPy, with no GPU."""
 
 import importlib.metadata
-import json
 import subprocess
 import sys
 
 import pytest
 
-from gpurecon._device import catalogue, cuda
+from gpurecon._device import catalogue, cuda_compiler
 
 from . import nvrtc
 from .conftest import has_gpu
-from .standin import arrays, functions
 
 needs_cupy = pytest.mark.skipif(
     "cupy" not in importlib.metadata.packages_distributions(), reason="CuPy is not installed"
@@ -28,8 +26,11 @@ needs_nvrtc = pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not i
 
 
 def assert_no_spills(kernel, variant, architecture):
-    usage = nvrtc.compile_cubin(cuda.source(kernel, variant), cuda.OPTIONS, architecture)
-    assert usage.spill_bytes == 0, (variant, usage)
+    has_phases = "run.phase" in (catalogue.folder() / kernel.header).read_text() and not kernel.team
+    for by_rows in {False, has_phases}:
+        source = cuda_compiler.source(kernel, variant, by_rows)
+        usage = nvrtc.compile_cubin(source, cuda_compiler.OPTIONS, architecture)
+        assert usage.spill_bytes == 0, (variant, by_rows, usage)
 
 
 @needs_nvrtc
@@ -64,30 +65,3 @@ except RuntimeError as error:
     assert output.startswith(
         "cpu\nno usable GPU: CuPy is installed, but found no working CUDA driver"
     )
-
-
-@needs_cupy
-def test_the_stand_in_offers_only_what_cupy_has():
-    offered = {f"cupy.{name}": words for name, words in functions.KEYWORDS.items()}
-    offered |= {f"cupy.ndarray.{name}": words for name, words in arrays.METHODS.items()}
-    offered |= {f"cupyx.scipy.fft.{name}": words for name, words in functions.FFT_KEYWORDS.items()}
-    offered |= {"cupy.asarray": "dtype order", "cupy.RawKernel": "options"}
-    others = """asnumpy from_dlpack get_default_memory_pool ndarray.fill ndarray.sort ndarray.get
-        RawKernel.compile cuda.Device.synchronize cuda.MemoryPool.free_bytes cuda.MemoryPool.used_bytes
-        cuda.MemoryPool.get_limit cuda.runtime.getDeviceCount cuda.runtime.getDevice
-        cuda.runtime.memGetInfo cuda.runtime.getDeviceProperties"""
-    offered |= {f"cupy.{name}": "" for name in others.split()}
-    code = r"""
-import inspect, json, re, sys, cupy, cupyx.scipy.fft
-for name, words in json.loads(sys.argv[1]).items():
-    function = eval(name)
-    try:
-        signature = str(inspect.signature(function))
-    except (TypeError, ValueError):
-        signature = ""
-    signature += (function.__doc__ or "").strip().partition("\n")[0]
-    for word in words.split():
-        if not re.search(rf"\b{word}\b", signature):
-            print(name, word)
-"""
-    assert with_real_cupy(code, json.dumps(offered)) == ""

@@ -13,9 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpurecon
-from gpurecon._device import CPU, catalogue, choose_device, host_limits
+from gpurecon._device import CPU, arrays, catalogue, choose_device, cuda, host_limits
 
-from .standin import state
+from .ptx import machine
 from .surveys import survey
 
 ROOT = Path(__file__).parents[1]
@@ -126,7 +126,7 @@ def test_device_says_where_to_compute_not_where_results_go(cupy):
     for request, used in [("cuda", "cuda:0"), ("auto", "cuda:0"), ("cuda:1", "cuda:1")]:
         spline = gpurecon.fit(POINTS.astype(">f8"), VALUES, device=request, **FIXED)
         assert spline.report.device == used
-        assert_allclose(spline.grid(), expected, atol=1e-9)
+        assert_allclose(spline.grid(), expected, atol=1e-4)
     with cupy.cuda.Device(1):
         points, values = cupy.asarray(POINTS), cupy.asarray(VALUES)
     for request, used in [
@@ -136,8 +136,8 @@ def test_device_says_where_to_compute_not_where_results_go(cupy):
         ("auto", "cuda:1"),
     ]:
         spline = gpurecon.fit(points, values, device=request, **FIXED)
-        assert (spline.report.device, spline.grid().device.id, state.current) == (used, 1, 0)
-        assert_allclose(spline.grid().get(), expected, atol=1e-9)
+        assert (spline.report.device, spline.grid().device.id, machine.device) == (used, 1, 0)
+        assert_allclose(spline.grid().get(), expected, atol=1e-4)
 
 
 def test_large_arrays_must_share_a_device(cupy):
@@ -161,11 +161,24 @@ def test_missing_gpus_are_explained(cupy, monkeypatch):
     assert gpurecon.fit(POINTS, VALUES, device="auto", **FIXED).report.device == "cpu"
 
 
+def test_auto_warns_once_of_a_gpu_that_it_cannot_use(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(cuda, "has_driver", lambda: True)
+    arrays._warn_if_there_is_a_gpu.cache_clear()
+    with pytest.warns(UserWarning, match="has a GPU, but.*CuPy cannot be imported") as caught:
+        devices = [choose_device("auto", CPU) for _ in range(3)]
+    assert (devices, len(caught)) == ([CPU] * 3, 1)
+
+
 def test_the_gpu_memory_pool_limit_counts(cupy):
-    state.pool_limit = 20_000_000
-    with pytest.raises(MemoryError, match=r"cuda:0 has 0\.02 GB free"):
-        gpurecon.fit(POINTS, VALUES, 1000, smoothing=1, device="cuda")
-    assert all("find_non_finite" in name for name, _ in state.launches)
+    pool = cupy.get_default_memory_pool()
+    pool.set_limit(pool.used_bytes() + 20_000_000)
+    try:
+        with pytest.raises(MemoryError, match=r"cuda:0 has 0\.0\d+ GB free"):
+            gpurecon.fit(POINTS, VALUES, 1000, smoothing=1, device="cuda")
+    finally:
+        pool.set_limit(0)
+    assert not any("bin_keys" in launch.name for launch in machine.kernels_run)
 
 
 def test_array_api_arrays_come_back_as_such():

@@ -23,8 +23,8 @@ from gpurecon._chunked.tiling import grid_over
 from gpurecon._multigrid import ConjugateGradients
 from gpurecon._scattered import FitOptions, Regularisation
 
+from .ptx import machine
 from .reference import rms
-from .standin import state
 from .surveys import survey
 
 
@@ -164,14 +164,14 @@ def test_channels_weights_auto_and_gpu_workers(cupy, rng):
     ).compute()
     assert (result.shape, result.dtype) == ((31, 31, 2), "f4")
     assert rms(result - gpurecon.reconstruct(points, table, 31, weights=weights)) < 0.1
-    assert state.launches
+    assert machine.kernels_run
 
 
 def test_huber_on_gpu_workers(cupy):
     points, values, grid = with_outliers(20)
     options = grid | {"smoothing": 1, "loss": "huber"}
     result = gpurecon.distributed.reconstruct(points, values, chunks=(10, 20), **options)
-    assert state.launches
+    assert machine.kernels_run
     assert_close_to_one_machine(points, values, result.compute(), **options)
 
 

@@ -253,12 +253,12 @@ def test_plan_equals_fit_and_keeps_results_apart(backend):
 
 
 def test_plan_repeats_no_set_up(cupy):
-    from .standin import state
+    from .ptx import machine
 
     plan = gpurecon.Plan(cupy.asarray(POINTS), **GRID, smoothing=1e-3)
-    state.clear_counts()
+    machine.events.clear()
     plan.fit(cupy.asarray(VALUES))
-    names = {name for name, _ in state.launches}
+    names = {launch.name for launch in machine.kernels_run}
     assert any("solve_patches" in name for name in names)
     for step in ("bin_", "assemble", "galerkin", "add_penalty", "factor"):
         assert not any(step in name for name in names)

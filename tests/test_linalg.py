@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from gpurecon import linalg
 
-from .standin import state
+from .ptx import machine
 
 DTYPES = ["f4", "f8", "c8", "c16"]
 
@@ -138,11 +138,11 @@ def test_a_long_system_is_spread_over_threads(cupy, rng):
         lambda: linalg.solve_tridiagonal(ab[1, 1:], ab[0], ab[1, 1:], b),
         lambda: linalg.cho_solve_banded((linalg.cholesky_banded(ab, lower=True), True), b),
     ):
-        state.clear_counts()
+        machine.events.clear()
         solve()
-        tiles = [threads for name, threads in state.launches if "solve_tiles" in name]
+        tiles = [k.size for k in machine.kernels_run if "solve_tiles" in k.name]
         assert 0 < max(tiles) < 2 * 50_000  # a system in one piece would take 8 threads a row
-        assert not any("solve_factored" in name for name, _ in state.launches)
+        assert not any("solve_factored" in k.name for k in machine.kernels_run)
 
 
 @pytest.mark.parametrize(("systems", "n"), [(1000, 20), (3, 9000)])

@@ -59,7 +59,7 @@ def choose_model(
     request: str | None, grid: Grid, options: FitOptions, subset: selection.Subset
 ) -> selection.Choice | None:
     with choose_device(request, CPU) as device:
-        return selection.choose_model(device, grid, options, subset.on(device), ignore)
+        return selection.choose_from_subset(device, grid, options, subset.on(device), ignore)
 
 
 def choose(

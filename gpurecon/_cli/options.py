@@ -60,7 +60,7 @@ anisotropy = click.option(
 )
 
 
-def _writable(ctx: Any, param: Any, path: Path | None) -> Path | None:
+def writable(ctx: Any, param: Any, path: Path | None) -> Path | None:
     """Fail before the work, not after it."""
     if path is not None and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise click.BadParameter(f"{path.parent} is not a folder that can be written to")
@@ -70,7 +70,7 @@ def _writable(ctx: Any, param: Any, path: Path | None) -> Path | None:
 def _plottable(ctx: Any, param: Any, path: Path | None) -> Path | None:
     if path is not None and path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise click.BadParameter("a figure's name must end in .png, .jpg, .pdf or .svg")
-    return _writable(ctx, param, path)
+    return writable(ctx, param, path)
 
 
 def plot(default: str | None = None) -> Callable[[Any], Any]:
@@ -89,7 +89,7 @@ output = click.option(
     "--output",
     required=True,
     type=click.Path(path_type=Path),
-    callback=_writable,
+    callback=writable,
     help="The result; its extension picks the format.",
 )
 device = click.option(

@@ -23,6 +23,8 @@ _NON_LINEAR_JOBS = ("deconvolve", "superresolve")
 
 _LONGEST_MESSAGE = 300
 
+_ONLY_ON_THE_CPU = {"factor_patches", "patch_residuals", "solve_patches"}
+
 
 class Verdict(NamedTuple):
     job: str
@@ -46,6 +48,10 @@ def _fit_jobs() -> dict[str, Job]:
             put(points[:, :axes]), put(table), shape, tol=1e-8, **options
         )
 
+    def crowded(put: Put) -> Array:
+        places = np.r_[points[:1000, :2], points[1000:, :2] / 200]
+        return gpurecon.reconstruct(put(places), put(values), 200, smoothing=1e-2, tol=1e-8)
+
     def at_points(put: Put) -> Array:
         return gpurecon.fit(put(points), put(values), 5, smoothing=1)(put(points))
 
@@ -54,6 +60,10 @@ def _fit_jobs() -> dict[str, Job]:
         "fit, 2-D, chosen smoothing": gridding(2, (20, 21), boundary=("mirror", "periodic")),
         "fit, 3-D, matrix-free": gridding(3, 17, smoothing=0.1, memory_limit=8e6),
         "fit, 2-D, cross-validated": gridding(2, 20, smoothing="gcv", anisotropy=(2, 30)),
+        "fit, a crowded cell": crowded,
+        "fit, from a subset": lambda put: gpurecon.reconstruct(
+            put(np.r_[points, points**2, points**0.5][:, :2]), put(np.tile(values, 3)), 9, tol=1e-8
+        ),
         "fit, 1-D": gridding(1, 300, two_channels, smoothing="gcv"),
         "spline at points": at_points,
     }
@@ -119,7 +129,7 @@ def run(gpu: Device | None) -> Iterator[Verdict]:
                 message = " ".join(str(error).split())[:_LONGEST_MESSAGE]
                 yield Verdict(name, f"{type(error).__name__}: {message}", passed=False)
     if gpu:
-        missed = sorted(kernels().keys() - launched)
+        missed = sorted(kernels().keys() - launched - _ONLY_ON_THE_CPU)
         outcome = (
             f"not launched: {', '.join(missed)}" if missed else f"all {len(launched)} launched"
         )
@@ -144,10 +154,10 @@ def _kernels_launched_on(device: Device) -> Iterator[set[str]]:
     kind: Any = type(device)
     original = kind.program
 
-    def recording(self: Device, launches: Iterable[Launch]) -> Program:
+    def recording(self: Device, launches: Iterable[Launch], is_repeated: bool = False) -> Program:
         launches = list(launches)
         launched.update(launch.kernel.name for launch in launches)
-        return original(self, launches)
+        return original(self, launches, is_repeated)
 
     kind.program = recording
     try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._device import Array, Device, device_of, host_parameter, result_dtype
+from .._device import Array, Device, count_true, device_of, host_parameter, result_dtype
 from .complex_parts import as_real
 
 SMALL_JOB_BYTES = 1 << 24
@@ -16,14 +16,26 @@ SMALL_JOB_BYTES = 1 << 24
 
 def reject(name: str, bad: Array, fault: str) -> None:
     """Raise a ValueError that names the first index at which ``bad`` is true, if any."""
-    if bool(bad.any()):
+    if count_true(device_of(bad), bad):
         index = np.unravel_index(int(bad.argmax()), bad.shape)
         raise ValueError(f"{name}[{', '.join(map(str, index))}] is {fault}")
 
 
 def require_finite(name: str, array: Array) -> None:
-    if array.dtype.kind in "fc":
-        reject(name, ~device_of(array).xp.isfinite(array), "not finite")
+    if array.dtype.kind not in "fc":
+        return
+    device = device_of(array)
+    suits_the_kernel = device.is_massively_parallel and array.dtype.char in "fdFD" and array.size
+    if not suits_the_kernel or any(_non_finite(device, device.asarray(array))):
+        reject(name, ~device.xp.isfinite(array), "not finite")
+
+
+def _non_finite(device: Device, array: Array) -> Array:
+    """Whether a contiguous array has an infinity, and whether it has a NaN."""
+    flags = device.xp.zeros(2, bool)
+    numbers = as_real(array.ravel())
+    device.run("find_non_finite", 1, numbers.size, x=numbers, flags=flags)
+    return device.to_host(flags)
 
 
 def require_real(name: str, array: Array) -> None:
@@ -42,10 +54,7 @@ def floating(
     converted = device.asarray(source, result_dtype(array.dtype))
     if array.dtype.kind not in "fc":
         return converted, False
-    flags = device.xp.zeros(2, bool)
-    numbers = as_real(converted.ravel())
-    device.run("find_non_finite", 1, numbers.size, x=numbers, flags=flags)
-    has_infinity, has_nan = device.to_host(flags)
+    has_infinity, has_nan = _non_finite(device, converted)
     if has_infinity:
         reject(name, device.xp.isinf(array), "infinite (use NaN for a missing value)")
     return converted, bool(has_nan)

@@ -15,7 +15,7 @@ from .catalogue import kernels
 from .cpu import CPU, set_threads
 from .cuda import open_gpu
 from .device import Array, Device, Launch, Program
-from .reduce import sum_launches
+from .reduce import count_true, places_by_label, sum_launches, summary
 
 __all__ = [
     "CPU",
@@ -27,13 +27,16 @@ __all__ = [
     "Program",
     "adopt",
     "choose_device",
+    "count_true",
     "device_of",
     "gather",
     "host_parameter",
     "kernels",
     "move",
     "open_gpu",
+    "places_by_label",
     "result_dtype",
     "set_threads",
     "sum_launches",
+    "summary",
 ]

@@ -1,7 +1,9 @@
 """Take arrays from the caller, pick the device, and hand results back in the caller's type."""
 
+import functools
 import itertools
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -138,10 +140,17 @@ def choose_device(request: str | None, data: Device) -> Device:
         return data
     try:
         return cuda.open_gpu(index)
-    except RuntimeError:
-        if request == "auto":
-            return CPU
-        raise
+    except RuntimeError as error:
+        if request != "auto":
+            raise
+        _warn_if_there_is_a_gpu(str(error))
+        return CPU
+
+
+@functools.cache  # so that it warns once
+def _warn_if_there_is_a_gpu(reason: str) -> None:
+    if cuda.has_driver():
+        warnings.warn(f"this machine has a GPU, but the CPU will be used: {reason}", stacklevel=2)
 
 
 def gather(request: str | None, **named: Any) -> tuple[Device, Origin, list[Array]]:

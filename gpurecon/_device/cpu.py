@@ -153,7 +153,7 @@ class CpuDevice(Device):
     def free_bytes(self) -> int:
         return host_limits.free_host_bytes()
 
-    def program(self, launches: Iterable[Launch]) -> Program:
+    def program(self, launches: Iterable[Launch], is_repeated: bool = False) -> Program:
         return _Program(launches)
 
 

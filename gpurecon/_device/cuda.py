@@ -1,8 +1,9 @@
-"""The CUDA launcher: the only module that knows CuPy, and it imports it on first use."""
+"""A GPU as a `Device`. CuPy is imported on first use."""
 
+import contextlib
+import ctypes
 import functools
 import importlib
-import re
 import sys
 import threading
 from collections.abc import Iterable
@@ -10,51 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import catalogue
+from . import cuda_compiler
+from .cuda_program import CudaProgram
 from .device import Array, Device, Launch, Program
-from .signatures import Kernel, Variant
-
-OPTIONS = ("--std=c++17",)
-BLOCK = 128  # threads: four warps, so that even kernels with 255 registers fit
-_MOST_BLOCKS = 2**31 - 1  # CUDA's limit on a grid's first axis
-
-# One thread takes one column of one row. Names end in _ to stay clear of the kernel's own.
-_WRAPPER = """
-extern "C" __global__ void __launch_bounds__({block}, 1)
-{symbol}(Index rows_, Index columns_, Index phase_, {declarations}) {{
-  const Index stride_ = Index(gridDim.x) * blockDim.x, items_ = rows_ * columns_;
-  for (Index item_ = Index(blockIdx.x) * blockDim.x + threadIdx.x; item_ < items_; item_ += stride_) {{
-    const {run} run{{item_ / columns_, item_ % columns_, int(phase_)}};
-    ::{call};
-  }}
-}}
-"""
-
-
-def _splice(header: str, seen: set[str]) -> str:
-    """Inline our includes: CuPy's disk cache would not notice a change in an included file."""
-    if header in seen:
-        return ""
-    seen.add(header)
-    text = (catalogue.folder() / header).read_text(encoding="utf-8").replace("#pragma once\n", "")
-    return re.sub(r'#include "(.+)"', lambda match: _splice(match[1], seen), text)
-
-
-def source(kernel: Kernel, variant: Variant) -> str:
-    """The complete CUDA source of one variant of a kernel."""
-    return _splice(kernel.header, set()) + _WRAPPER.format(
-        block=BLOCK,
-        symbol=kernel.symbol(variant),
-        declarations=", ".join(kernel.declarations(variant)),
-        run=kernel.run,
-        call=kernel.call(variant),
-    )
-
-
-@functools.cache
-def _raw_kernel(cupy: Any, name: str, variant: Variant) -> Any:
-    kernel = catalogue.kernels()[name]
-    return cupy.RawKernel(source(kernel, variant), kernel.symbol(variant), options=OPTIONS)
 
 
 class _Entered(threading.local):
@@ -109,24 +68,8 @@ class CudaDevice(Device):
         limit = pool.get_limit()
         return int(min(free, limit - pool.used_bytes()) if limit else free)
 
-    def program(self, launches: Iterable[Launch]) -> Program:
-        calls = []
-        for launch in launches:
-            rows, columns, phases = launch.extent
-            if rows * columns == 0:
-                continue  # CuPy would raise an empty grid to one block
-            function = _raw_kernel(self.xp, launch.kernel.name, launch.variant)
-            blocks = (rows * columns + BLOCK - 1) // BLOCK
-            grid = (min(blocks, _MOST_BLOCKS),)
-            for phase in range(phases):
-                extent = (np.int64(rows), np.int64(columns), np.int64(phase))
-                calls.append((function, grid, (*extent, *launch.arguments)))
-
-        def run() -> None:
-            for function, grid, arguments in calls:
-                function(grid, (BLOCK,), arguments)
-
-        return run
+    def program(self, launches: Iterable[Launch], is_repeated: bool = False) -> Program:
+        return CudaProgram(self.xp, launches, is_repeated)
 
     def describe(self) -> str:
         properties = self.xp.cuda.runtime.getDeviceProperties(self.index)
@@ -170,7 +113,7 @@ def open_gpu(index: int | None = None) -> CudaDevice:
     except Exception as error:  # a missing NVRTC or header surfaces under several types
         raise RuntimeError(
             f"no usable GPU: CuPy cannot compile for cuda:{index} ({error}); "
-            "install the CUDA toolkit or CuPy's 'ctk' extra, or use device='cpu'"
+            "install gpurecon's 'cuda12' or 'cuda13' extra, or use device='cpu'"
         ) from error
     return device
 
@@ -178,4 +121,27 @@ def open_gpu(index: int | None = None) -> CudaDevice:
 @functools.cache
 def _compile_probe(cupy: Any, index: int) -> None:
     """Compile the smallest kernel, once for each GPU."""
-    _raw_kernel(cupy, "sum_strided", ()).compile()
+    if int(cupy.__version__.partition(".")[0]) < 14:
+        _load_wheels()
+    cuda_compiler.compiled(cupy, index, "sum_strided", (), by_rows=False)
+
+
+def _load_wheels() -> None:
+    """CuPy 13 finds the libraries that pip has installed only if they are loaded already."""
+    with contextlib.suppress(ImportError, RuntimeError):  # a toolkit on the system will do as well
+        from cuda.pathfinder import load_nvidia_dynamic_lib
+
+        for name in ("nvrtc", "cufft"):
+            load_nvidia_dynamic_lib(name)
+
+
+def has_driver() -> bool:
+    """Whether this machine has an NVIDIA GPU that CUDA may use, with or without CuPy."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    count = ctypes.c_int()
+    return (
+        not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))) and count.value > 0
+    )

@@ -72,8 +72,11 @@ class Device(abc.ABC):
     def free_bytes(self) -> int: ...
 
     @abc.abstractmethod
-    def program(self, launches: Iterable[Launch]) -> Program:
-        """Prepare launches to be run in order, any number of times, with no further checks."""
+    def program(self, launches: Iterable[Launch], is_repeated: bool = False) -> Program:
+        """Prepare launches to be run in order, any number of times, with no further checks.
+
+        ``is_repeated`` promises that it will be run more than once.
+        """
 
     @abc.abstractmethod
     def fft(self, name: str, x: Array, **options: Any) -> Array:
@@ -82,6 +85,15 @@ class Device(abc.ABC):
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         """A host array, or one of this device, as a C-contiguous array here."""
         return self.xp.asarray(array, dtype=dtype, order="C")
+
+    def asarrays(self, *arrays: Array) -> list[Array]:
+        """Small host arrays of float64 or int64, in one transfer."""
+        joined = self.asarray(np.concatenate([np.ravel(a).view(np.int64) for a in arrays]))
+        ends = np.cumsum([a.size for a in arrays]).tolist()
+        return [
+            joined[end - a.size : end].view(a.dtype).reshape(a.shape)
+            for a, end in zip(arrays, ends, strict=True)
+        ]
 
     def run(self, name: str, rows: int, columns: int, phases: int = 1, /, **arguments: Any) -> None:
         """Launch a kernel once, with arguments as for `bind`."""
@@ -92,7 +104,7 @@ class Device(abc.ABC):
     ) -> Launch:
         """Check a call against the kernel's signature.
 
-        ``kernels/core/common.h`` says what rows, columns and phases are.
+        ``kernels/core/common.h`` says what rows, columns and phases are. A team has one column.
         Type parameters follow from the arrays; integer template parameters are passed by name.
         A record is any hashable that has the record's fields as attributes. None is a null pointer.
         """
@@ -143,6 +155,8 @@ def _by_value(c_type: str, value: Any) -> Any:
 
 @functools.lru_cache(maxsize=1024, typed=True)
 def _record(c_type: str, value: Any) -> Any:
-    # An array of one element, because CuPy 13 takes no structured scalar.
+    # An array of one element, because CuPy 13 takes no structured scalar; and of plain bytes, because
+    # CuPy would inspect the fields at every launch.
     dtype = catalogue.records()[c_type]
-    return np.array([tuple(getattr(value, field) for field in dtype.names or ())], dtype)
+    fields = tuple(getattr(value, field) for field in dtype.names or ())
+    return np.array([fields], dtype).view(f"V{dtype.itemsize}")

@@ -16,7 +16,7 @@ _KERNEL = re.compile(
     (?: //[ ]variants:[ ] (?P<variants>.*) \n )?    # // variants: T = float, double; R = 1, 2
     (?: template[ ]< (?P<template>.*) > \n )?       # template <class T, int R>
     KERNEL[ ] (?P<name>\w+) \( \s*                  # KERNEL name(
-    (?P<run>Run<\w+>) [ ]run,                       #     Run<256> run,
+    (?P<run>(?:Run|Team)<\w+>) [ ]run,              #     Run<256> run,
     (?P<parameters>[^)]*) \)                        #     const T* x, ...)
     """,
     re.VERBOSE,
@@ -53,6 +53,11 @@ class Kernel(NamedTuple):
     variants: tuple[Variant, ...]
     parameters: tuple[Parameter, ...]
 
+    @property
+    def team(self) -> int:
+        """How many CUDA threads take a row together, or 0 if each takes a column."""
+        return int(self.run[len("Team<") : -1]) if self.run.startswith("Team") else 0
+
     def symbol(self, variant: Variant) -> str:
         """The name of a variant's entry point."""
         return "_".join(("gpurecon", self.name, *variant))
@@ -73,7 +78,9 @@ def read_kernels(root: Path, header: str) -> list[Kernel]:
     text = (root / header).read_text(encoding="utf-8")
     kernels = [_kernel(match, header) for match in _KERNEL.finditer(text)]
     if len(kernels) != len(re.findall(r"^KERNEL ", text, re.MULTILINE)):
-        raise SyntaxError(f"{header} has a KERNEL whose first parameter is not 'Run<N> run'")
+        raise SyntaxError(
+            f"{header} has a KERNEL whose first parameter is no Run or Team called run"
+        )
     return kernels
 
 

@@ -66,8 +66,14 @@ class _Groups(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """What an iteration sums, for each channel. The last three are over the values read out."""
+    """For each channel. The first four are of the first guess x, and the rest of an iteration; of
+    those, the last three are over the values read out. Products come in pairs, so the two x_q are spare.
+    """
 
+    x_b: Array
+    x_q: Array
+    x_r: Array
+    x_q_again: Array
     z_r: Array
     z_q: Array
     p_r: Array
@@ -75,6 +81,9 @@ class _Sums(NamedTuple):
     direction_squares: Array
     values: Array
     value_squares: Array
+
+
+_AT_THE_START = _Sums._fields.index("z_r")
 
 
 class ConjugateGradients:
@@ -94,9 +103,8 @@ class ConjugateGradients:
 
         # The rows are the fields of `_Sums`, together so that one transfer fetches them all.
         self._sums = device.xp.zeros((len(_Sums._fields), grid.channels))
-        z_sums = self._sums[:2]
-        p_sums = self._sums[2:4]
-        node_sums = self._sums[4:]
+        before, after, z_sums, p_sums = (self._sums[k : k + 2] for k in range(0, 8, 2))
+        node_sums = self._sums[8:]
         lines_per_group = min(_MOST_LINES_PER_SUM, math.isqrt(grid.lines))
         groups = _Groups(ceil_div(grid.lines, lines_per_group), lines_per_group)
         parts = device.xp.empty((len(node_sums), grid.channels, groups.count, grid.columns))
@@ -112,14 +120,21 @@ class ConjugateGradients:
         def each_node(kernel: str, **arguments: object) -> Launch:
             return device.bind(kernel, grid.rows, grid.columns, grid=grid, **arguments)
 
+        lengths = device.xp.empty(grid.channels)
+
+        def quotients(above: Array, below: Array) -> Launch:
+            return device.bind(
+                "step_lengths", 1, len(lengths), above=above, below=below, quotient=lengths
+            )
+
         z = cycle.x
         r_to_cycle = copy(device, self.r, cycle.b)
         self._first_guess = device.program([r_to_cycle, *cycle.coarse_to_fine(self.x)])
         self._first_residual = device.program(
             [
-                *summed("dot_pair", z_sums, u=self.x, v=self.r, w=q),
+                *summed("dot_pair", before, u=self.x, v=self.r, w=q),
                 *operator.product(self.x, self.r, factor=-1, base=self.r),
-                *summed("dot_pair", p_sums, u=self.x, v=self.r, w=q),
+                *summed("dot_pair", after, u=self.x, v=self.r, w=q),
                 r_to_cycle,
             ]
         )
@@ -127,16 +142,19 @@ class ConjugateGradients:
             [
                 *cycle.launches,  # step 1
                 *summed("dot_pair", z_sums, u=z, v=self.r, w=q),
-                each_node("next_direction", z=z, z_sums=z_sums, p_sums=p_sums, p=p),  # step 2
+                quotients(z_sums[1], p_sums[1]),
+                each_node("next_direction", z=z, lengths=lengths, p=p),  # step 2
                 *operator.product(p, q),  # step 3
                 *summed("dot_pair", p_sums, u=p, v=self.r, w=q),
+                quotients(p_sums[0], p_sums[1]),
                 each_node(
-                    "take_step", p=p, q=q, p_sums=p_sums, x=self.x, r=self.r, rounded=cycle.b
+                    "take_step", p=p, q=q, lengths=lengths, x=self.x, r=self.r, rounded=cycle.b
                 ),
                 *summed(
                     "measure_nodes", node_sums, readout=readout, plane=self.plane, p=p, x=self.x
                 ),
-            ]
+            ],
+            is_repeated=True,
         )
 
     def solve(
@@ -151,9 +169,8 @@ class ConjugateGradients:
         if not warm:
             self._first_guess()
         self._first_residual()
-        at_the_start = _Sums(*np.array(self._device.to_host(self._sums)))
-        gain = at_the_start.z_r + at_the_start.p_r  # which hold xᵀb and xᵀr so far
-        self._sums.fill(0)
+        self._sums[_AT_THE_START:].fill(0)
+        gain = 0.0
         steps: list[Array] = []
         history: list[float] = []
         errors = np.inf
@@ -177,8 +194,8 @@ class ConjugateGradients:
             history.append(float(errors.max()))
             tick(history[-1])
             if history[-1] <= tol:
-                return Outcome(True, history, gain)
-        return Outcome(False, history, gain)
+                return Outcome(True, history, gain + sums.x_b + sums.x_r)
+        return Outcome(False, history, gain + sums.x_b + sums.x_r)
 
     def _step_size(self, sums: _Sums) -> Array:
         """The RMS of the last change of the values."""

@@ -60,8 +60,9 @@ class Cycle:
             launches += self._prolong(k, self._x[k], add=False)
             launches += self._steps[k].smooth
             # In single precision the residual of a whole solution is mostly round-off across
-            # wide gaps, which the coarser levels would amplify. There, only smooth.
-            if self._x[k].dtype == np.float64:
+            # wide gaps, which the coarser levels would amplify. There, only smooth. And so on a GPU,
+            # where the launches for all those small cycles would take longer than an iteration.
+            if self._x[k].dtype == np.float64 and not self._device.is_massively_parallel:
                 launches += self._corrections[k]
         return launches + self._prolong(0, guess, add=False)
 

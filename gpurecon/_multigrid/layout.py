@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from .._common import ceil_div, on_three_axes
 from .._device import Array, Device, Launch
 from .._splines import ABSENT, Axis
@@ -171,6 +173,14 @@ class Colours(NamedTuple):
         """How many items on an axis have that colour."""
         period = self.period[axis]
         return ceil_div(self.body[axis] - colour, period) if colour < period else 1
+
+    def numbers_of(self, items: Sequence[Array]) -> Array:
+        """The colours of items, as one number each, from a host array of their places on each axis."""
+        by_axis = [
+            np.where(places < body, places % period, period + places - body)
+            for places, period, body in zip(items, self.period, self.body, strict=True)
+        ]
+        return np.ravel_multi_index(by_axis, self.count)
 
     def each(self) -> Iterator[Self]:
         """This record once for each colour of lines."""

@@ -4,13 +4,14 @@ Where the data outweigh the penalty, functions that vanish at the samples cost a
 no single coefficient can move along one. A patch, solved exactly, can.
 """
 
+import itertools
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._common import ceil_div
-from .._device import Array, Launch
+from .._device import Array, Launch, places_by_label
 from .layout import Colours, Layout
 from .stencil import PackedStencil
 
@@ -90,16 +91,10 @@ class Patches:
             unused=unused,
             choice=colour_of,
         )
-        counts = device.to_host(device.xp.bincount(colour_of, minlength=unused + 1))[:unused]
-        by_colour = device.xp.argsort(colour_of, kind="stable")
-        ends = np.cumsum(counts).tolist()
-        self._by_colour = [
-            by_colour[end - count : end]
-            for count, end in zip(counts.tolist(), ends, strict=True)
-            if count
-        ]
+        by_colour = places_by_label(device, colour_of, unused)
+        self._by_colour = [patches for patches in by_colour if patches.size]
         self._factors: list[Array] = []
-        self.coverage = ends[-1] / colour_of.size
+        self.coverage = sum(map(len, self._by_colour)) / colour_of.size
         """The share of all possible patches that are used."""
 
     @property
@@ -110,6 +105,9 @@ class Patches:
 
     def factor(self) -> None:
         device, grid, entries = self.stencil
+        if device.is_massively_parallel:
+            self._factor_by_teams()
+            return
         for patches in self._by_colour:
             tiles = _tiles(patches)
             factors = device.xp.empty((tiles, self.shape.factor_size, TILE), entries.dtype)
@@ -126,9 +124,49 @@ class Patches:
             )
             self._factors.append(factors)
 
+    def _factor_by_teams(self) -> None:
+        device, grid, entries = self.stencil
+        patches = device.xp.concatenate(self._by_colour)
+        factors = device.xp.empty((len(patches), self.shape.factor_size), entries.dtype)
+        device.run(
+            "factor_team_patches",
+            len(patches),
+            1,
+            grid=grid,
+            shape=self.shape,
+            a=entries,
+            patches=patches,
+            factors=factors,
+        )
+        ends = itertools.accumulate(map(len, self._by_colour), initial=0)
+        self._factors = [factors[first:end] for first, end in itertools.pairwise(ends)]
+
+    def _sweep_by_teams(self, b: Array, x: Array) -> list[Launch]:
+        device, layout, entries = self.stencil
+        grid = layout.like(x)
+        return [
+            device.bind(
+                "relax_team_patches",
+                len(patches) * grid.channels,
+                1,
+                R=grid.radius[2],
+                grid=grid,
+                shape=self.shape,
+                a=entries,
+                factors=factors,
+                patches=patches,
+                b=b,
+                x=x,
+            )
+            for patches, factors in zip(self._by_colour, self._factors, strict=True)
+        ]
+
     def sweeps(self, b: Array, x: Array) -> tuple[list[Launch], list[Launch]]:
         """A forward sweep and its adjoint."""
         device, layout, entries = self.stencil
+        if device.is_massively_parallel:
+            sweep = self._sweep_by_teams(b, x)
+            return sweep, sweep[::-1]
         grid = layout.like(x)
         shape = self.shape
         most_tiles = max(map(_tiles, self._by_colour))

@@ -1,7 +1,6 @@
 """Prolongation U, restriction Uᵀ and the Galerkin product UᵀAU between two levels."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -81,16 +80,18 @@ class AxisTransfer:
         self.device = device
         self.fine = axis
         self.coarse = two_scale(axis).coarse
-        self.up = Taps.upload(device, *tables.up)
-        self.down = Taps.upload(device, *tables.down)
-        self._first = device.asarray(tables.first)
-        self._weight = device.asarray(tables.weight)
+        *up, down_index, down_weight, self._first, self._weight = device.asarrays(
+            *tables.up, *tables.down, tables.first, tables.weight
+        )
+        self.up = Taps(device, *up)
+        self.down = Taps(device, down_index, down_weight)
 
     def galerkin(self, stencil: PackedStencil, axis: int) -> PackedStencil:
         """UᵀAU, with U acting on that axis of the stencil's grid."""
         coarse = stencil.layout.with_axis(axis, self.coarse)
         product = PackedStencil.zeros(self.device, coarse, stencil.dtype)
         shared = {
+            "R": self.fine.degree,
             "fine": stencil.layout,
             "coarse": coarse,
             "first": self._first,
@@ -98,18 +99,13 @@ class AxisTransfer:
             "a": stencil.entries,
             "product": product.entries,
         }
+        extent = coarse.lines * coarse.blocks, coarse.columns
         if axis == 2:
             self.device.run(
-                "galerkin_along",
-                coarse.lines * coarse.blocks,
-                coarse.columns,
-                R=self.fine.degree,
-                regular=self.fine.boundary == "free",
-                **shared,
+                "galerkin_along", *extent, regular=self.fine.boundary == "free", **shared
             )
         else:
-            rows = math.prod(coarse.stencil_shape[:-1])
-            self.device.run("galerkin_across", rows, coarse.columns, axis=axis, **shared)
+            self.device.run("galerkin_across", *extent, axis=axis, **shared)
         return product.fill_halo()
 
 
@@ -121,7 +117,8 @@ class Transfer:
         self.fine = fine
         self.coarse = coarsened(fine, halved)
         # Leading axes first: the last costs most per element, so it gets the smallest array.
-        self.axes = {k: AxisTransfer(device, fine.axes[k]) for k in sorted(halved)}
+        by_axis = {axis: AxisTransfer(device, axis) for axis in {fine.axes[k] for k in halved}}
+        self.axes = {k: by_axis[fine.axes[k]] for k in sorted(halved)}
 
     def galerkin(self, stencil: PackedStencil) -> PackedStencil:
         for k, transfer in self.axes.items():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import ceil_div, checks, on_three_axes
-from .._device import Array, host_parameter
+from .._device import Array, device_of, host_parameter, summary
 from .._splines import Axis
 
 BIN = 4
@@ -36,6 +36,7 @@ class Domain(NamedTuple):
     bins: int
     low: tuple[float, ...]
     high: tuple[float, ...]
+    per_step: tuple[float, ...]
     slack: tuple[float, ...]
 
 
@@ -80,6 +81,9 @@ class Grid:
             bins=ceil_div(self.cells[-1], BIN),
             low=on_three_axes(low, 0.0),
             high=on_three_axes(high, 1.0),
+            per_step=on_three_axes(
+                [n / (b - a) for n, (a, b) in zip(self.cells, self.bounds, strict=True)], 1.0
+            ),
             slack=on_three_axes(self.slack, 0.0),
         )
 
@@ -143,7 +147,9 @@ def checked_bounds(bounds: Any, ndim: int | None = None) -> Array:
 
 def extent_of(points: Array) -> Array:
     """The bounds that just hold a table of points."""
-    pairs = np.array([(float(column.min()), float(column.max())) for column in points.T])
+    device = device_of(points)
+    found = summary(device, device.asarray(points, float), of_columns=True)
+    pairs = np.c_[found.least, found.largest]
     for axis, (low, high) in enumerate(pairs):
         if low == high:
             raise ValueError(

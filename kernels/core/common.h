@@ -5,6 +5,9 @@
 // may have phases: within a row, every column ends one phase before any starts the next.
 // Rows must not depend on each other in any phase.
 //
+// A kernel that receives a Team instead has a block of CUDA threads for each row. They may have
+// SHARED arrays, and wait for each other. On the CPU a team is one thread.
+//
 // A kernel's Width is as large as its local arrays allow within the level-1 cache. In comments, A'
 // is the transpose of A, and "Rows are a x b" means that the row is a * (the number of b) + b.
 #pragma once
@@ -16,12 +19,14 @@
 // one whose unrolling would only grow the code.
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
+#define SHARED __shared__
 #else
 #include <math.h>
 #define DEVICE inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("omp simd") for (int i = 0; i < (count); ++i)
 #define UNROLL _Pragma("GCC unroll 32")
 #define ROLLED _Pragma("GCC unroll 1")
+#define SHARED
 #endif
 
 // The launchers read these two markers. A RECORD has only Index and double fields.
@@ -44,6 +49,62 @@ struct Run {
 
 // The length of a local array with an element for each column of the kernel's run.
 #define WIDTH decltype(run)::width
+
+template <int Size>
+struct Team {
+  Index row;
+#ifdef __CUDACC__
+  static constexpr int size = Size;
+  int member;
+  DEVICE void wait() const { __syncthreads(); }
+#else
+  static constexpr int size = 1, member = 0, width = 1;
+  Index column;  // as a Run's, and unused
+  int phase, count;
+  DEVICE void wait() const {}
+#endif
+};
+
+// This member's share of the numbers from 0 to count - 1.
+#define SHARE(i, count) \
+  ROLLED                \
+  for (int i = run.member; i < (count); i += run.size)
+
+// For all members: their values, joined pairwise in a fixed order.
+template <int Size, class T, class Join>
+DEVICE T across_team(Team<Size> run, T value, Join join) {
+  SHARED T values[Team<Size>::size];
+  values[run.member] = value;
+  ROLLED
+  for (int half = run.size / 2; half > 0; half /= 2) {
+    run.wait();
+    if (run.member < half) values[run.member] = join(values[run.member], values[run.member + half]);
+  }
+  run.wait();
+  value = values[0];
+  run.wait();
+  return value;
+}
+
+template <int Size, class T>
+DEVICE T team_sum(Team<Size> run, T value) {
+  return across_team(run, value, [](T a, T b) { return a + b; });
+}
+
+// A finite double as a T. Most GPUs convert at a 32nd of their speed, so there it is rounded by
+// integer steps. What is too small for a float becomes 0.
+template <class T>
+DEVICE T narrowed(double x) {
+#ifdef __CUDACC__
+  if constexpr (sizeof(T) == 4) {
+    const unsigned long long bits = __double_as_longlong(x);
+    constexpr Index other_bias = Index(1023 - 127) << 23;
+    const Index size = Index(((bits << 1) + (1 << 29)) >> 30) - other_bias;
+    return size < 1 << 23 ? 0.0f : __uint_as_float(unsigned(size) | unsigned(bits >> 63) << 31);
+  }
+#endif
+  return T(x);
+}
 
 template <class T>
 DEVICE T lesser(T a, T b) {

@@ -14,7 +14,7 @@ KERNEL taps_across(Run<1024> run, Index taps, const Index* index, const double* 
   const Index j = run.row % outputs;
   T* out = target + run.row * inner + run.column;
   const auto next_in_use = [&](Index t) {
-    while (t < taps && weight[t * outputs + j] == 0) ++t;
+    while (t < taps && narrowed<T>(weight[t * outputs + j]) == 0) ++t;
     return t;
   };
   // Three taps to a pass, the last of which writes the result. Spare ones have a factor of 0.
@@ -29,7 +29,7 @@ KERNEL taps_across(Run<1024> run, Index taps, const Index* index, const double* 
       in[k] = k ? in[0] : nullptr;
       if (t < taps) {
         in[k] = source + (outer * inputs + index[t * outputs + j]) * inner + run.column;
-        factor[k] = T(weight[t * outputs + j]);
+        factor[k] = narrowed<T>(weight[t * outputs + j]);
         ++t;
       }
     }
@@ -177,10 +177,11 @@ KERNEL taps_along(Run<4096> run, Index taps, const Index* index, const double* w
       for (int r = 0; r < rows; ++r) sum[r] = add ? out[r][j * target_rows.inner] : 0;
       ROLLED
       for (Index at = j; at < taps * outputs; at += outputs) {
-        if (weight[at] == 0) continue;
+        const T factor = narrowed<T>(weight[at]);
+        if (factor == 0) continue;
         const Index i = index[at] * source_rows.inner;
         UNROLL
-        for (int r = 0; r < rows; ++r) sum[r] += T(weight[at]) * T(in[r][i]);
+        for (int r = 0; r < rows; ++r) sum[r] += factor * T(in[r][i]);
       }
       UNROLL
       for (int r = 0; r < rows; ++r) out[r][j * target_rows.inner] = sum[r];

@@ -6,39 +6,49 @@
 #include "multigrid/layout.h"
 
 // Along axis 0 or 1: entry (J, K) of the product is the sum over s and t of weight[J][s] *
-// weight[K][t] * A(first[J] + s, first[K] + t). Rows are coarse lines x blocks x column offsets.
-template <class T>
-KERNEL galerkin_across(Run<1280> run, Layout fine, Layout coarse, Index axis, const Index* first,
+// weight[K][t] * A(first[J] + s, first[K] + t). Rows are coarse lines x blocks.
+// variants: R = 1, 2, 3
+template <class T, int R>
+KERNEL galerkin_across(Run<256> run, Layout fine, Layout coarse, Index axis, const Index* first,
                        const double* weight, const T* a, T* product) {
-  const Index radius = fine.radius[2];
-  const Index width = 2 * radius + 1;
-  const Index taps = radius + 2;
-  const Index d = run.row % width - radius;
-  const Index block = run.row / width % coarse.blocks;
-  const Line line = line_at(coarse, run.row / (width * coarse.blocks));
-  const Line offset = offset_of(coarse, block);
+  constexpr int taps = R + 2;
+  const Line line = line_at(coarse, run.row / coarse.blocks);
+  const Line offset = offset_of(coarse, run.row % coarse.blocks);
   // J and K, as rows of the tables.
-  const Index from = (axis ? line.y : line.z) + radius;
+  const Index from = (axis ? line.y : line.z) + R;
   const Index to = from + (axis ? offset.y : offset.z);
-  T sum[WIDTH];
-  EACH(i, run.count) sum[i] = 0;
-  for (Index s = 0; s < taps; ++s) {
+  T sum[2 * R + 1][WIDTH];  // for each offset along the line
+  UNROLL
+  for (int d = 0; d <= 2 * R; ++d) {
+    EACH(i, run.count) sum[d][i] = 0;
+  }
+  ROLLED
+  for (int s = 0; s < taps; ++s) {
     const Index node = first[from] + s;
     const Line source = shifted(fine, axis ? Line{line.z, node} : Line{node, line.y}, 0, 0);
     if (!exists(source)) continue;
-    const Index level = node - first[to];  // the tap of K that lies on this node
-    for (Index t = greater<Index>(0, level - radius); t < lesser(taps, level + radius + 1); ++t) {
-      const T factor = T(weight[from * taps + s] * weight[to * taps + t]);
+    const T own_weight = narrowed<T>(weight[from * taps + s]);
+    const int level = int(node - first[to]);  // the tap of K that lies on this node
+    ROLLED
+    for (int t = greater(0, level - R); t < lesser(taps, level + R + 1); ++t) {
+      const T factor = own_weight * narrowed<T>(weight[to * taps + t]);
       const Index dz = axis ? offset.z : t - level;
       const Index dy = axis ? t - level : offset.y;
       const Line other = shifted(fine, source, dz, dy);
       if (factor == 0 || !exists(other)) continue;
       const Coupling entries = coupling(fine, source, other, block_of(fine, dz, dy));
-      const T* entry = a + entries.start + d * entries.step + run.column;
-      EACH(i, run.count) sum[i] += factor * entry[i];
+      const T* entry = a + entries.start + run.column;
+      EACH(i, run.count) {
+        UNROLL
+        for (int d = -R; d <= R; ++d) sum[d + R][i] += factor * entry[d * entries.step + i];
+      }
     }
   }
-  EACH(i, run.count) product[run.row * coarse.pitch + HALO + run.column + i] = sum[i];
+  T* out = product + stencil_at(coarse, 0, run.row) + run.column;
+  UNROLL
+  for (int d = -R; d <= R; ++d) {
+    EACH(i, run.count) out[d * coarse.pitch + i] = sum[d + R][i];
+  }
 }
 
 // Along the last axis. Rows are lines x blocks; columns are coarse nodes. With `regular`, every

@@ -11,8 +11,12 @@ RECORD Groups {
   Index lines;  // in each
 };
 
-// 0 where there is no direction yet, or no positive curvature along it.
-DEVICE double quotient(double above, double below) { return below > 0 ? above / below : 0; }
+// quotient[channel] = above / below; or 0 where there is no direction yet, or no positive curvature
+// along it. Columns are channels.
+KERNEL step_lengths(Run<64> run, const double* above, const double* below, double* quotient) {
+  for (Index k = run.column; k < run.column + run.count; ++k)
+    quotient[k] = below[k] > 0 ? above[k] / below[k] : 0;
+}
 
 // Parts of u.v and u.w.
 template <class T>
@@ -38,25 +42,22 @@ KERNEL dot_pair(Run<1280> run, Layout grid, Groups groups, const T* u, const dou
   }
 }
 
-// p = z - (z.q / p.q) p, which keeps p conjugate to the last direction even if the preconditioner
-// is not quite symmetric. The sums are [with r, with q][channel]. Rows are lines x channels.
+// p = z - lengths[channel] p. Rows are lines x channels.
 template <class T>
-KERNEL next_direction(Run<2048> run, Layout grid, const T* z, const double* z_sums,
-                      const double* p_sums, double* p) {
-  const Index with_q = grid.channels + run.row % grid.channels;
+KERNEL next_direction(Run<2048> run, Layout grid, const T* z, const double* lengths, double* p) {
   const Index at = run.row * grid.pitch + HALO + run.column;
-  const double keep = -quotient(z_sums[with_q], p_sums[with_q]);
+  const double keep = -lengths[run.row % grid.channels];
   EACH(i, run.count) p[at + i] = z[at + i] + keep * p[at + i];
 }
 
-// x += a p and r -= a q, with a = p.r / p.q. `rounded` is the new r in the preconditioner's
+// x += a p and r -= a q, with a = lengths[channel]. `rounded` is the new r in the preconditioner's
 // precision. Rows are lines x channels.
 template <class T>
-KERNEL take_step(Run<2048> run, Layout grid, const double* p, const double* q, const double* p_sums,
-                 double* x, double* r, T* rounded) {
+KERNEL take_step(Run<2048> run, Layout grid, const double* p, const double* q,
+                 const double* lengths, double* x, double* r, T* rounded) {
   const Index channel = run.row % grid.channels;
   const Index at = run.row * grid.pitch + HALO + run.column;
-  const double step = quotient(p_sums[channel], p_sums[grid.channels + channel]);
+  const double step = lengths[channel];
   EACH(i, run.count) {
     x[at + i] += step * p[at + i];
     r[at + i] -= step * q[at + i];
@@ -82,7 +83,8 @@ KERNEL measure_nodes(Run<1280> run, Layout grid, Groups groups, Readout readout,
   const double w0 = readout.filter[6];
   const double w1 = readout.filter[7];
   const double w2 = readout.filter[8];
-  double step[WIDTH], value[WIDTH], sums[3][WIDTH];
+  float step[WIDTH];  // only its size is wanted
+  double value[WIDTH], sums[3][WIDTH];
   EACH(i, run.count) sums[0][i] = sums[1][i] = sums[2][i] = 0;
   for (Index number = first; number < last; ++number) {
     const Line line = line_at(grid, number);
@@ -101,13 +103,17 @@ KERNEL measure_nodes(Run<1280> run, Layout grid, Groups groups, Readout readout,
         const double w = readout.filter[dz] * readout.filter[3 + dy];
         const Index at = vector_at(grid, number + dz * grid.size[1] + dy, channel) + run.column;
         EACH(i, count) {
-          step[i] += w * (w0 * p[at + i] + w1 * p[at + i + 1] + w2 * p[at + i + 2]);
+          const auto term = [&](double weight, int k) {
+            return narrowed<float>(weight) * narrowed<float>(p[at + i + k]);
+          };
+          step[i] += narrowed<float>(w) * (term(w0, 0) + term(w1, 1) + term(w2, 2));
           value[i] += w * (w0 * x[at + i] + w1 * x[at + i + 1] + w2 * x[at + i + 2]);
         }
       }
     }
     EACH(i, count) {
-      sums[0][i] += step[i] * step[i];
+      const double wide_step = step[i];
+      sums[0][i] += wide_step * wide_step;
       sums[1][i] += value[i];
       sums[2][i] += value[i] * value[i];
     }

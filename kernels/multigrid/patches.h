@@ -1,6 +1,7 @@
 // Gauss-Seidel on overlapping boxes of nodes, each solved by banded Cholesky.
 //
 // Unknown u of a patch is (column in the patch) * (lines in the patch) + (line in the patch).
+// The kernels here suit a CPU, and those of team_patches.h a GPU.
 // Factors and right-hand sides are interleaved over TILE patches, so that neighbouring work items
 // read neighbouring addresses:
 //   factors: [tile][unknown][band + 1][TILE], the diagonal last and inverted
@@ -76,42 +77,44 @@ DEVICE Index place_in_patch(const Layout& grid, const Patches& shape, int axis, 
   return node_at(k + d, extent, grid.periodic[axis] && extent == grid.size[axis]);
 }
 
-// Adds the lower triangle of one patch's matrix to its lane of a zeroed tile.
-template <class T>
-DEVICE void gather_patch(const Layout& grid, const Patches& shape, const T* a, Corner corner,
-                         T* lane) {
+// Calls add(u, v, entry), with u >= v, for the couplings of line `own` of a patch with one block of
+// lines.
+template <class T, class Add>
+DEVICE void gather_couplings(const Layout& grid, const Patches& shape, const T* a, Corner corner,
+                             Index own, Index block, Add add) {
   const Index lines = shape.extent[0] * shape.extent[1];
   const Index radius = grid.radius[2];
-  for (Index own = 0; own < lines; ++own) {
-    const Index z = own / shape.extent[1];
-    const Index y = own % shape.extent[1];
-    const Line line = shifted(grid, corner.line, z, y);
-    if (!exists(line)) continue;
-    for (Index block = 0; block < grid.blocks; ++block) {
-      const Line offset = offset_of(grid, block);
-      const Index other_z = place_in_patch(grid, shape, 0, z, offset.z);
-      const Index other_y = place_in_patch(grid, shape, 1, y, offset.y);
-      if (other_z < 0 || other_y < 0) continue;
-      const T* entries = a + stencil_at(grid, number_of(grid, line), block);
-      for (Index x = 0; x < shape.extent[2]; ++x) {
-        const Index i = node_at(corner.column + x, grid.size[2], grid.periodic[2]);
-        if (i < 0) break;
-        for (Index d = block ? -radius : 0; d <= radius; ++d) {
-          const Index other_x = place_in_patch(grid, shape, 2, x, d);
-          if (other_x < 0) continue;
-          const Index u = x * lines + own;
-          const Index v = other_x * lines + other_z * shape.extent[1] + other_y;
-          T* row = cholesky_row(lane, shape.band, greater(u, v));
-          row[lesser(u, v) * TILE] += entries[d * grid.pitch + i];
-        }
-      }
+  const Index z = int(own) / int(shape.extent[1]);
+  const Index y = own - z * shape.extent[1];
+  const Line line = shifted(grid, corner.line, z, y);
+  const Line offset = offset_of(grid, block);
+  const Index other_z = place_in_patch(grid, shape, 0, z, offset.z);
+  const Index other_y = place_in_patch(grid, shape, 1, y, offset.y);
+  if (!exists(line) || other_z < 0 || other_y < 0) return;
+  const T* entries = a + stencil_at(grid, number_of(grid, line), block);
+  for (Index x = 0; x < shape.extent[2]; ++x) {
+    const Index i = node_at(corner.column + x, grid.size[2], grid.periodic[2]);
+    if (i < 0) break;
+    for (Index d = block ? -radius : 0; d <= radius; ++d) {
+      const Index other_x = place_in_patch(grid, shape, 2, x, d);
+      if (other_x < 0) continue;
+      const Index u = x * lines + own;
+      const Index v = other_x * lines + other_z * shape.extent[1] + other_y;
+      add(greater(u, v), lesser(u, v), entries[d * grid.pitch + i]);
     }
   }
 }
 
+// An unknown whose pivot is lost to round-off, or that lies off the grid, is frozen, which keeps
+// the smoother positive semidefinite. `entry` is the matrix's own.
+template <class T>
+DEVICE bool is_frozen(T pivot, T entry) {
+  const T round_off = sizeof(T) == 4 ? 2e-6 : 1e-14;  // some tens of epsilon
+  return !(pivot > round_off * entry);
+}
+
 // The Cholesky factors of the `count` listed patches of the stencil a.
-// Columns are patches, rounded up to whole tiles. An unknown whose pivot is lost to round-off, or
-// that lies off the grid, is frozen, which keeps the smoother positive semidefinite.
+// Columns are patches, rounded up to whole tiles.
 template <class T>
 KERNEL factor_patches(Run<TILE> run, Layout grid, Patches shape, const T* a, const Index* patches,
                       Index count, T* factors) {
@@ -121,11 +124,18 @@ KERNEL factor_patches(Run<TILE> run, Layout grid, Patches shape, const T* a, con
   for (Index k = 0; k < size; ++k) {
     EACH(i, WIDTH) tile[k * TILE + i] = 0;
   }
-  for (int i = 0; i < count_below(run, count); ++i)
-    gather_patch(grid, shape, a, corner_of(shape, patches[run.column + i]), tile + i);
-  const T round_off = sizeof(T) == 4 ? 2e-6 : 1e-14;  // some tens of epsilon
+  for (int i = 0; i < count_below(run, count); ++i) {
+    const Corner corner = corner_of(shape, patches[run.column + i]);
+    const auto add = [&](Index u, Index v, T entry) {
+      cholesky_row(tile + i, band, u)[v * TILE] += entry;
+    };
+    for (Index own = 0; own < shape.extent[0] * shape.extent[1]; ++own) {
+      for (Index block = 0; block < grid.blocks; ++block)
+        gather_couplings(grid, shape, a, corner, own, block, add);
+    }
+  }
   factor_cholesky<WIDTH>(shape.unknowns, band, tile, [&](int, T pivot, T entry) {
-    return pivot > round_off * entry ? 1 / T(sqrt(pivot)) : 0;
+    return is_frozen(pivot, entry) ? 0 : 1 / T(sqrt(pivot));
   });
 }
 

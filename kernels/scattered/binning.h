@@ -16,7 +16,8 @@ RECORD Domain {
   Index bins;  // on a line
   double low[3];
   double high[3];
-  double slack[3];  // how far rounding may have moved a coordinate beyond a bound
+  double per_step[3];  // cells over the length
+  double slack[3];     // how far rounding may have moved a coordinate beyond a bound
 };
 
 DEVICE bool has_axis(const Domain& domain, int axis) { return axis >= 3 - domain.axes; }
@@ -29,7 +30,7 @@ DEVICE double in_cells(const Domain& domain, int axis, double coordinate) {
   const double low = domain.low[axis];
   const double high = domain.high[axis];
   const double cells = double(domain.cells[axis]);
-  const double position = (coordinate - low) * (cells / (high - low));
+  const double position = (coordinate - low) * domain.per_step[axis];
   if (domain.periodic[axis]) return clamped(position - cells * floor(position / cells), 0.0, cells);
   const double slack = domain.slack[axis];
   if (!(coordinate >= low - slack && coordinate <= high + slack)) return not_a_number();
@@ -112,12 +113,14 @@ KERNEL sort_values(Run<2048> run, const T* table, Index width, const Index* colu
     sorted[run.row * count + j] = column[order[j] * width];
 }
 
-// parts[row][k][column] = a share of the sum of w (f - f') t_k, where f is a row of `values` or, if
-// that is null, 1; t is (1, positions - positions'); and ' marks the value at sample `anchor`.
-// Each of the `columns` takes every `columns`th sample.
+// parts[row][k][column] = a share of the sum of w (f - f') t_k, where f is a row of `values`, t is
+// (1, positions - positions'), and ' marks the value at sample `anchor`. The shares of k = 4 add up
+// to f'. `with_ones` puts a row first that has 1 for f - f'. Each of the `columns` takes every
+// `columns`th sample.
 KERNEL plane_moments(Run<512> run, Index axes, Index count, const double* positions,
-                     const double* weights, const double* values, Index anchor, Index columns,
-                     double* parts) {
+                     const double* weights, const double* values, Index with_ones, Index anchor,
+                     Index columns, double* parts) {
+  const double* f = run.row < with_ones ? nullptr : values + (run.row - with_ones) * count;
   double sum[4][WIDTH], term[WIDTH];
   UNROLL
   for (int k = 0; k < 4; ++k) {
@@ -125,8 +128,7 @@ KERNEL plane_moments(Run<512> run, Index axes, Index count, const double* positi
   }
   for (Index at = run.column; at < count; at += columns) {
     const int taken = WIDTH == 1 ? 1 : int(lesser<Index>(run.count, count - at));
-    if (values) {
-      const double* f = values + run.row * count;
+    if (f) {
       const double origin = f[anchor];
       EACH(i, taken) term[i] = f[at + i] - origin;
     } else {
@@ -146,8 +148,10 @@ KERNEL plane_moments(Run<512> run, Index axes, Index count, const double* positi
   }
   UNROLL
   for (int k = 0; k < 4; ++k) {
-    EACH(i, run.count) parts[(run.row * 4 + k) * columns + run.column + i] = sum[k][i];
+    EACH(i, run.count) parts[(run.row * 5 + k) * columns + run.column + i] = sum[k][i];
   }
+  EACH(i, run.count)
+    parts[(run.row * 5 + 4) * columns + run.column + i] = f && run.column + i == 0 ? f[anchor] : 0;
 }
 
 // values[row] -= plane[row], a plane being (value at the origin, slope along z, y and x).

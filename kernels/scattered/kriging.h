@@ -12,11 +12,8 @@ constexpr int LEAST_OCTAVE = -56;
 constexpr int OCTAVES = 96;
 constexpr int STEP_BITS = 5;
 
-RECORD Kriging {
-  Index axes;
-  Index channels;
-  Index neighbours;
-  Index groups;
+// As the rows of a table of doubles.
+struct Kriging {
   double metric[9];  // 3 x 3: takes an offset to the table's units
   double stretch;    // the same for a spread
   double rounding;   // added to every squared distance, which smooths the field
@@ -51,19 +48,25 @@ DEVICE void to_variogram(const double* table, double* squares) {
   EACH(i, Width) squares[i] = below[i] + share[i] * (above[i] - below[i]);
 }
 
-// variance[group] of the prediction's error, errors[channel][group], and likewise the amplitudes
-// that the neighbours alone show. Differences from the first member have the covariance C, whose
-// Cholesky factor L gives all three: the last row of L z = differences is the error, and the mean
-// square of the other z the amplitude. Columns are the groups of `gather_neighbourhoods`.
-KERNEL krige_neighbourhoods(Run<8> run, Kriging model, const double* table, const double* members,
-                            double* variance, double* errors, double* amplitudes) {
+// results[model][0][group] is the variance of the prediction's error. Then come the errors in so
+// many channels from the first on, and then the amplitudes that the neighbours alone show in each.
+// Differences from the first member have the covariance C, whose Cholesky factor L gives all three:
+// the last row of L z = differences is the error, and the mean square of the other z the amplitude.
+// Rows are models; columns are the groups of `gather_neighbourhoods`.
+KERNEL krige_neighbourhoods(Run<8> run, Index axes, Index first_channel, Index channels,
+                            Index neighbours, Index groups, const double* models,
+                            const double* table, const double* members, double* results) {
+  const Kriging model = reinterpret_cast<const Kriging*>(models)[run.row];
+  double* variance = results + run.row * (1 + 2 * channels) * groups;
+  double* errors = variance + groups;
+  double* amplitudes = errors + channels * groups;
   // Above the error of the table, and far below the variance of any prediction.
   constexpr double jitter = 3e-5;
   constexpr int most = MOST_NEIGHBOURS;
-  const int last = int(model.neighbours);
+  const int last = int(neighbours);
   // A short run is filled up with its last group, since loops of constant length are much faster.
   const auto load = [&](Index row, int member, double* lanes) {
-    const double* entries = members + (row * (last + 1) + member) * model.groups + run.column;
+    const double* entries = members + (row * (last + 1) + member) * groups + run.column;
     if (run.count == WIDTH) {
       EACH(i, WIDTH) lanes[i] = entries[i];
     } else {
@@ -77,9 +80,9 @@ KERNEL krige_neighbourhoods(Run<8> run, Kriging model, const double* table, cons
     double offset[3][WIDTH] = {};
     UNROLL
     for (int axis = 0; axis < 3; ++axis)
-      if (axis < model.axes) load(axis, a, offset[axis]);
-    load(model.axes + SPREAD, a, spread[a]);
-    load(model.axes + WEIGHT, a, noise[a]);
+      if (axis < axes) load(axis, a, offset[axis]);
+    load(axes + SPREAD, a, spread[a]);
+    load(axes + WEIGHT, a, noise[a]);
     EACH(i, WIDTH) {
       spread[a][i] *= model.stretch;
       noise[a][i] = model.nugget / noise[a][i];
@@ -137,8 +140,8 @@ KERNEL krige_neighbourhoods(Run<8> run, Kriging model, const double* table, cons
 
   double (*z)[WIDTH] = from_first;
   ROLLED
-  for (Index channel = 0; channel < model.channels; ++channel) {
-    const Index row = model.axes + VALUES + channel;
+  for (Index channel = 0; channel < channels; ++channel) {
+    const Index row = axes + VALUES + first_channel + channel;
     double squares[WIDTH];
     EACH(i, WIDTH) squares[i] = 0;
     load(row, 0, shared);
@@ -153,7 +156,7 @@ KERNEL krige_neighbourhoods(Run<8> run, Kriging model, const double* table, cons
       EACH(i, WIDTH) z[a][i] = left[i] * factor[row_of(a) + a][i];
       EACH(i, WIDTH) squares[i] += a < last ? z[a][i] * z[a][i] : 0;
     }
-    const Index at = channel * model.groups + run.column;
+    const Index at = channel * groups + run.column;
     EACH(i, run.count) errors[at + i] = left[i];
     EACH(i, run.count) amplitudes[at + i] = squares[i] / (last - 1);
   }

@@ -40,27 +40,47 @@ KERNEL subset_ranks(Run<2048> run, Domain domain, const double* points, const do
   }
 }
 
-// Joins the columns of a table from starts[j] to starts[j + 1] into column j of the next.
-// Columns are the `count` blocks of that one.
-KERNEL join_blocks(Run<512> run, Index axes, Index channels, const Index* starts, Index parts,
-                   const double* fine, Index count, double* coarse) {
-  const double* weights = fine + (axes + WEIGHT) * parts;
+// The samples in the frame of the neighbourhoods, as a table of blocks that is not in order yet.
+// They lie at matrix position - origin. `in_cube` has the same positions times `to_cube`, from
+// `corner` on. Columns are the `count` samples.
+RECORD Frame {
+  double matrix[9];  // 3 x 3
+  double origin[3];
+  double to_cube;
+  double corner;
+  double weight_factor;
+};
+
+KERNEL frame_samples(Run<512> run, Frame frame, Index axes, Index channels, Index count,
+                     const double* positions, const double* weights, const double* values,
+                     double* table, double* in_cube) {
   for (Index j = run.column; j < run.column + run.count; ++j) {
-    const Index first = starts[j];
-    const Index end = j + 1 < count ? starts[j + 1] : parts;
-    double weight = 0;
-    for (Index k = first; k < end; ++k) weight += weights[k];
-    double spread = 0;
-    for (Index row = 0; row < axes + VALUES + channels; ++row) {
-      const double* entries = fine + row * parts;
-      double mean = 0;
-      for (Index k = first; k < end; ++k) mean += weights[k] / weight * entries[k];
-      coarse[row * count + j] = mean;
-      for (Index k = first; row < axes && k < end; ++k)
-        spread += weights[k] / weight * (entries[k] - mean) * (entries[k] - mean);
+    UNROLL
+    for (int k = 0; k < 3; ++k) {
+      if (k >= axes) continue;
+      double place = -frame.origin[k];
+      UNROLL
+      for (int axis = 0; axis < 3; ++axis)
+        if (axis < axes) place += frame.matrix[3 * k + axis] * positions[axis * count + j];
+      table[k * count + j] = place;
+      in_cube[k * count + j] = place * frame.to_cube + frame.corner;
     }
-    coarse[(axes + WEIGHT) * count + j] = weight;
-    coarse[(axes + SPREAD) * count + j] += spread;
+    table[(axes + WEIGHT) * count + j] = (weights ? weights[j] : 1) * frame.weight_factor;
+    table[(axes + SPREAD) * count + j] = 0;
+    for (Index channel = 0; channel < channels; ++channel)
+      table[(axes + VALUES + channel) * count + j] = values[channel * count + j];
+  }
+}
+
+// levels[j] is the last level on which the sample order[j] starts a block, or -1 for none. On level
+// n, the keys have lost n bits for each axis. Columns are samples.
+KERNEL last_levels(Run<2048> run, Index axes, Index top, const Index* keys, const Index* order,
+                   Index* levels) {
+  for (Index j = run.column; j < run.column + run.count; ++j) {
+    Index level = j == 0 ? top : -1;
+    for (Index change = j == 0 ? 0 : keys[order[j]] ^ keys[order[j - 1]]; change; change >>= axes)
+      ++level;
+    levels[j] = level;
   }
 }
 
@@ -74,6 +94,45 @@ DEVICE Index first_not_below(const Index* keys, Index count, Index key) {
     count = is_beyond ? count - half - 1 : half;
   }
   return low;
+}
+
+// Joins the `parts` columns of a table into the `count` blocks of a coarser one, and gives those
+// their keys. Blocks start at the sorted samples starts[j], and the parts at fine_starts. If that
+// is null, the parts are the samples themselves, in which the sorted one k is order[k]. Columns are
+// blocks.
+KERNEL join_blocks(Run<512> run, Index axes, Index channels, const Index* sample_keys,
+                   const Index* order, Index dropped_bits, const Index* fine_starts, Index parts,
+                   const double* fine, const Index* starts, Index count, double* coarse,
+                   Index* keys) {
+  const double* weights = fine + (axes + WEIGHT) * parts;
+  const auto first_part = [&](Index j) {
+    if (j == count) return parts;
+    return fine_starts ? first_not_below(fine_starts, parts, starts[j]) : starts[j];
+  };
+  const auto column_of = [&](Index part) { return fine_starts ? part : order[part]; };
+  Index end = first_part(run.column);
+  for (Index j = run.column; j < run.column + run.count; ++j) {
+    const Index first = end;
+    end = first_part(j + 1);
+    double weight = 0;
+    for (Index k = first; k < end; ++k) weight += weights[column_of(k)];
+    const double per_weight = 1 / weight;
+    double spread = 0;
+    for (Index row = 0; row < axes + VALUES + channels; ++row) {
+      const double* entries = fine + row * parts;
+      double mean = 0;
+      for (Index k = first; k < end; ++k)
+        mean += weights[column_of(k)] * per_weight * entries[column_of(k)];
+      coarse[row * count + j] = mean;
+      for (Index k = first; row < axes && k < end; ++k) {
+        const double offset = entries[column_of(k)] - mean;
+        spread += weights[column_of(k)] * per_weight * offset * offset;
+      }
+    }
+    coarse[(axes + WEIGHT) * count + j] = weight;
+    coarse[(axes + SPREAD) * count + j] += spread;
+    keys[j] = sample_keys[order[starts[j]]] >> dropped_bits;
+  }
 }
 
 // The Z-order key of one of the 3 ^ axes cells around a cell, or -1 if it has a negative
@@ -110,15 +169,34 @@ struct Nearest {
   }
 };
 
+// 1 if the nearest few lie on a line through the target, and down to 1 / axes. The squares of the
+// eigenvalues of their moments add up to the square of their sum only if one has it all.
+DEVICE double straightness(const Nearest& nearest, Index axes, Index count, const double* table,
+                           Index target) {
+  constexpr int few = 4;
+  double trace = 0, squares = 0;
+  for (const double* a = table; a < table + axes * count; a += count) {
+    for (const double* b = table; b < table + axes * count; b += count) {
+      double moment = 0;
+      for (int k = 0; k < lesser(few, nearest.found); ++k)
+        moment += (a[nearest.block[k]] - a[target]) * (b[nearest.block[k]] - b[target]);
+      squares += moment * moment;
+      trace += a == b ? moment : 0;
+    }
+  }
+  return squares / (trace * trace);
+}
+
 // For `targets` of a table's `count` blocks, evenly spaced in its order, finds the nearest others.
 // Blocks are `side` wide, and keys[j] is the place of block j in Z-order. The result is
 // members[row of the table][member][group], from group `first` of `groups` on. The target is the
-// last member, and coordinates are relative to it. reach[group] is the distance of the farthest.
+// last member, and coordinates are relative to it. shape[0][group] is the distance of the farthest,
+// and shape[1][group] the `straightness` of the nearest few.
 // Columns are targets.
 KERNEL gather_neighbourhoods(Run<16> run, Index axes, Index channels, Index neighbours,
                              const Index* keys, double side, Index count, const double* table,
                              Index targets, Index first, Index groups, double* members,
-                             double* reach) {
+                             double* shape) {
   for (Index j = run.column; j < run.column + run.count; ++j) {
     const Index target = (2 * j + 1) * count / (2 * targets);
     Nearest nearest;
@@ -148,7 +226,8 @@ KERNEL gather_neighbourhoods(Run<16> run, Index axes, Index channels, Index neig
       if (seen == count || (is_full && nearest.square[neighbours - 1] <= searched * searched))
         break;
     }
-    reach[first + j] = sqrt(nearest.square[neighbours - 1]);
+    shape[first + j] = sqrt(nearest.square[neighbours - 1]);
+    shape[groups + first + j] = straightness(nearest, axes, count, table, target);
     for (Index row = 0; row < axes + VALUES + channels; ++row) {
       const double* entries = table + row * count;
       const double origin = row < axes ? entries[target] : 0;

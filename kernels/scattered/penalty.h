@@ -19,32 +19,47 @@ DEVICE Index gram_at(const Layout& grid, const Record& penalty, int axis, Index 
   return (order * (2 * radius + 1) + radius + d) * penalty.pitch[axis] + HALO;
 }
 
-// a = data + penalty, in place if need be. Rows are lines x blocks.
+// The data term's diagonal over the penalty's, which says where patches pay.
+template <class T>
+DEVICE T ratio_of_diagonals(T data, T penalty) {
+  const T round_off = 1e-7, tiny = 1.2e-38;  // of a float
+  return data / greater(penalty, round_off * data + tiny);
+}
+
+// a = data + penalty, in place if need be, and the vector of the `ratio` of their diagonals. Rows
+// are lines x blocks.
 template <class S, class T>
 KERNEL add_penalty(Run<1280> run, Layout grid, Penalty penalty, const double* gram_z,
-                   const double* gram_y, const double* gram_x, const S* data, T* a) {
+                   const double* gram_y, const T* gram_x, const S* data, T* a, T* ratio) {
   const Line line = line_at(grid, run.row / grid.blocks);
   const Line offset = offset_of(grid, run.row % grid.blocks);
-  double factor[3] = {};  // of the Gram matrix along x of each order
+  T factor[3] = {};  // of the Gram matrix along x of each order
   UNROLL
   for (int z = 0; z < 3; ++z) {
     UNROLL
     for (int y = 0; y + z < 3; ++y) {
-      const double across = gram_z[gram_at(grid, penalty, 0, z, offset.z) + line.z] *
-                            gram_y[gram_at(grid, penalty, 1, y, offset.y) + line.y];
+      if (z > 0 && grid.radius[0] == 0) continue;
+      const T across = narrowed<T>(gram_z[gram_at(grid, penalty, 0, z, offset.z) + line.z]) *
+                       narrowed<T>(gram_y[gram_at(grid, penalty, 1, y, offset.y) + line.y]);
       UNROLL
-      for (int x = 0; x + y + z < 3; ++x) factor[x] += weight_of(penalty, z, y, x) * across;
+      for (int x = 0; x + y + z < 3; ++x)
+        factor[x] += narrowed<T>(weight_of(penalty, z, y, x)) * across;
     }
   }
-  const double f0 = factor[0];
-  const double f1 = factor[1];
-  const double f2 = factor[2];
+  const T f0 = factor[0];
+  const T f1 = factor[1];
+  const T f2 = factor[2];
   for (Index d = -grid.radius[2]; d <= grid.radius[2]; ++d) {
     const Index at = stencil_at(grid, 0, run.row) + d * grid.pitch + run.column;
-    const double* g0 = gram_x + gram_at(grid, penalty, 2, 0, d) + run.column;
-    const double* g1 = gram_x + gram_at(grid, penalty, 2, 1, d) + run.column;
-    const double* g2 = gram_x + gram_at(grid, penalty, 2, 2, d) + run.column;
-    EACH(i, run.count) a[at + i] = T(data[at + i] + (f0 * g0[i] + f1 * g1[i] + f2 * g2[i]));
+    const T* g0 = gram_x + gram_at(grid, penalty, 2, 0, d) + run.column;
+    const T* g1 = gram_x + gram_at(grid, penalty, 2, 1, d) + run.column;
+    const T* g2 = gram_x + gram_at(grid, penalty, 2, 2, d) + run.column;
+    const auto entry = [&](int i) { return f0 * g0[i] + f1 * g1[i] + f2 * g2[i]; };
+    if (d == 0 && run.row % grid.blocks == 0) {
+      T* ratios = ratio + run.row / grid.blocks * grid.pitch + HALO + run.column;
+      EACH(i, run.count) ratios[i] = ratio_of_diagonals(T(data[at + i]), entry(i));
+    }
+    EACH(i, run.count) a[at + i] = T(data[at + i]) + entry(i);
   }
 }
 
@@ -93,7 +108,7 @@ KERNEL penalty_product(Run<1280> run, Layout grid, Penalty penalty, const double
   for (int order = 0; order < 3; ++order) {
     UNROLL
     for (int d = -R; d <= R; ++d)
-      across[order][d + R] = T(gram_y[gram_at(grid, penalty, 1, order, d) + line.y]);
+      across[order][d + R] = narrowed<T>(gram_y[gram_at(grid, penalty, 1, order, d) + line.y]);
     EACH(i, run.count) sum[order][i] = 0;
   }
   for (Index dz = -grid.radius[0]; dz <= grid.radius[0]; ++dz) {
@@ -102,12 +117,14 @@ KERNEL penalty_product(Run<1280> run, Layout grid, Penalty penalty, const double
     T mix[3][3] = {};  // this plane's factor for each [order along y][order along x]
     UNROLL
     for (int order_z = 0; order_z < 3; ++order_z) {
-      const double entry = gram_z[gram_at(grid, penalty, 0, order_z, dz) + line.z];
+      if (order_z > 0 && grid.radius[0] == 0) continue;
+      const T entry = narrowed<T>(gram_z[gram_at(grid, penalty, 0, order_z, dz) + line.z]);
       UNROLL
       for (int order_y = 0; order_z + order_y < 3; ++order_y) {
         UNROLL
         for (int order_x = 0; order_z + order_y + order_x < 3; ++order_x)
-          mix[order_y][order_x] += T(weight_of(penalty, order_z, order_y, order_x) * entry);
+          mix[order_y][order_x] +=
+              narrowed<T>(weight_of(penalty, order_z, order_y, order_x)) * entry;
       }
     }
     const T* lines[2 * R + 1];

@@ -27,11 +27,11 @@ DEVICE double across_lines(const Layout& grid, const Terms& terms, const double*
   return sum;
 }
 
-// a = data + penalty, in place if need be. Rows are lines x blocks.
+// As `add_penalty`.
 template <class S, class T>
 KERNEL add_rotated_penalty(Run<1280> run, Layout grid, Terms terms, const double* weights,
                            const Index* pairs, const double* gram_z, const double* gram_y,
-                           const double* gram_x, const S* data, T* a) {
+                           const double* gram_x, const S* data, T* a, T* ratio) {
   const Line line = line_at(grid, run.row / grid.blocks);
   const Line offset = offset_of(grid, run.row % grid.blocks);
   double factor[PAIRS];
@@ -43,10 +43,13 @@ KERNEL add_rotated_penalty(Run<1280> run, Layout grid, Terms terms, const double
   for (Index d = -grid.radius[2]; d <= grid.radius[2]; ++d) {
     const Index at = stencil_at(grid, 0, run.row) + d * grid.pitch + run.column;
     const double* gram = gram_x + gram_at(grid, terms, 2, 0, d) + run.column;
+    const bool is_diagonal = d == 0 && run.row % grid.blocks == 0;
+    T* ratios = ratio + run.row / grid.blocks * grid.pitch + HALO + run.column;
     EACH(i, run.count) {
       double sum = 0;
       UNROLL
       for (int pair = 0; pair < PAIRS; ++pair) sum += factor[pair] * gram[pair * next_pair + i];
+      if (is_diagonal) ratios[i] = ratio_of_diagonals(T(data[at + i]), T(sum));
       a[at + i] = T(data[at + i] + sum);
     }
   }

@@ -169,11 +169,12 @@ struct Batch {
 
 // Calls visit(batch) for the samples that belong to one copy, on that `member` of the colour's
 // lines. A CUDA thread takes the one bin of its column and phase. A CPU thread has the line to
-// itself, and takes all of it in phase 0.
+// itself, and takes all of it in phase 0. A CUDA thread leaves a bin of over `most` samples to
+// crowds.h.
 template <class T, int N, class Visit>
 DEVICE void each_batch(Run<WHOLE_LINE> run, const Domain& domain, const Colours& colours,
                        Index member, const Index* starts, const double* positions, Index samples,
-                       Index copy, Index copies, Visit visit) {
+                       Index copy, Index copies, Index most, Visit visit) {
   Batch<T, N> batch;
   batch.cell = member_line(colours, member);
   const Index* line = starts + (batch.cell.z * domain.cells[1] + batch.cell.y) * domain.bins;
@@ -181,6 +182,7 @@ DEVICE void each_batch(Run<WHOLE_LINE> run, const Domain& domain, const Colours&
   const Index bin = WIDTH > 1 ? 0 : along(colours, 2).member(run.phase, run.column);
   if (bin < 0) return;
   const Index end = line[WIDTH > 1 ? domain.bins : bin + 1];
+  if (WIDTH == 1 && end - line[bin] > most) return;
   for (batch.start = line[bin] + copy * BATCH; batch.start < end; batch.start += copies * BATCH) {
     if constexpr (Batch<T, N>::size > 1) batch.count = int(lesser<Index>(BATCH, end - batch.start));
     batch.load(domain, positions, samples);
@@ -196,12 +198,12 @@ DEVICE void each_batch(Run<WHOLE_LINE> run, const Domain& domain, const Colours&
 // variants: N = 1, 2, 3
 template <int N>
 KERNEL spread_values(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours colours,
-                     const Index* starts, Index count, const double* positions,
+                     const Index* starts, Index most, Index count, const double* positions,
                      const double* weights, const double* values, Index copies, double* y) {
   const Index copy = run.row % copies;
   double* own = y + copy * line_count(grid) * grid.channels * grid.pitch;
   each_batch<double, N>(run, domain, colours, run.row / copies, starts, positions, count, copy,
-                        copies, [&](const Batch<double, N>& batch) {
+                        copies, most, [&](const Batch<double, N>& batch) {
     for (Index channel = 0; channel < grid.channels; ++channel) {
       double value[BATCH];
       EACH(i, batch.count) value[i] = values[channel * count + batch.start + i];
@@ -217,9 +219,9 @@ KERNEL spread_values(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
 // variants: N = 1, 2, 3
 template <class T, int N>
 KERNEL data_product(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours colours,
-                    const Index* starts, Index count, const double* positions,
+                    const Index* starts, Index most, Index count, const double* positions,
                     const double* weights, const T* x, double factor, T* y) {
-  each_batch<T, N>(run, domain, colours, run.row, starts, positions, count, 0, 1,
+  each_batch<T, N>(run, domain, colours, run.row, starts, positions, count, 0, 1, most,
                    [&](const Batch<T, N>& batch) {
     for (Index channel = 0; channel < grid.channels; ++channel) {
       T value[BATCH];
@@ -237,10 +239,10 @@ KERNEL data_product(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours col
 // variants: N = 1, 2, 3
 template <int N>
 KERNEL sample_misfits(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours colours,
-                      const Index* starts, Index count, const double* positions,
+                      const Index* starts, Index most, Index count, const double* positions,
                       const double* values, const double* x, Index copies, double* misfit) {
   each_batch<double, N>(run, domain, colours, run.row / copies, starts, positions, count,
-                        run.row % copies, copies, [&](const Batch<double, N>& batch) {
+                        run.row % copies, copies, most, [&](const Batch<double, N>& batch) {
     for (Index channel = 0; channel < grid.channels; ++channel) {
       double value[BATCH];
       batch.gather(domain, grid, channel, x, value);
@@ -255,13 +257,13 @@ KERNEL sample_misfits(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours c
 // variants: N = 1, 2, 3
 template <class T, int N>
 KERNEL assemble_data(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours colours,
-                     const Index* starts, Index count, const double* positions,
+                     const Index* starts, Index most, Index count, const double* positions,
                      const double* weights, Index copies, T* a) {
   const Index copy = run.row % copies;
   const Index pitch = grid.pitch;
   T* own = a + copy * line_count(grid) * grid.blocks * (2 * N + 1) * pitch;
   each_batch<T, N>(run, domain, colours, run.row / copies, starts, positions, count, copy, copies,
-                   [&](const Batch<T, N>& batch) {
+                   most, [&](const Batch<T, N>& batch) {
     // Along x: the weight times the B-splines of taps k and k + d, as
     // pair[sample][d + N][k].
     T pair[BATCH][2 * N + 1][N + 1];

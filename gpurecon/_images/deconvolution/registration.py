@@ -56,7 +56,7 @@ def find_shifts(device: Device, frames: Array, reference: int) -> Array:
     smooth = total / xp.maximum(weight, _LEAST_WEIGHT)
     del total
     whole_shifts = _whole_shifts(device, smooth, reference)
-    smooth[weight < _KNOWN_WEIGHT] = np.nan
+    smooth = device.xp.where(weight < _KNOWN_WEIGHT, np.nan, smooth)
     shifts, last_change = _refined(device, smooth, reference, whole_shifts)
 
     has_strayed = np.abs(shifts - whole_shifts).max(axis=1) > max(shape) / 4

@@ -160,8 +160,7 @@ def standardised(device: Device, data: Array) -> tuple[Array, Units]:
     # First by one pixel's value, so that a constant comes out exactly; then by the peak, so that
     # no square overflows.
     first_known = float(data.ravel()[int(known.argmax())])
-    values = data - first_known
-    values[~known] = 0
+    values = xp.where(known, data - first_known, 0)
     peak = float(xp.abs(values).max())
     values = (values / (peak or 1)).astype(np.float32, copy=False)
     mean = float(values.sum(dtype=float)) / count
@@ -169,7 +168,7 @@ def standardised(device: Device, data: Array) -> tuple[Array, Units]:
     deviation = math.sqrt(max(mean_square - mean**2, _LEAST_VARIANCE))
     values -= mean
     values /= deviation
-    values[~known] = np.nan
+    values = xp.where(known, values, np.nan)
     return values, Units(first_known + peak * mean, peak * deviation)
 
 

@@ -2,12 +2,12 @@
 
 - `signals`, `informative`: which channels, rows and tiles have a say.
 - By local likelihood, for "auto" in 2-D and 3-D: `automatic` takes a `subset` of the samples to a
-  `model`. `chooser` runs the steps, on the `likelihood` of small `neighbourhoods` under the
-  `variogram`; `smoother_fields` and `tracks` correct it.
+  `model`. `chooser` runs the steps, on the `likelihood` of small `neighbourhoods` of
+  `block_means` under the `variogram`; `smoother_fields` and `tracks` correct it.
 - By cross-validation, for "gcv" and for 1-D: `rules` picks one of the `scores` and a `search`.
 """
 
-from .automatic import Choice, choose_model
+from .automatic import Choice, choose_from_subset, choose_model
 from .informative import (
     MOST_CANDIDATES,
     MOST_CANDIDATES_ON_LINES,
@@ -17,7 +17,7 @@ from .informative import (
 )
 from .rules import Trial, choose_for_lines, choose_for_samples, choose_for_sums
 from .signals import Signals, signals_of_lines, signals_of_samples, signals_of_sums
-from .subset import Subset
+from .subset import Subset, subset_capacity
 
 __all__ = [
     "MOST_CANDIDATES",
@@ -30,10 +30,12 @@ __all__ = [
     "choose_for_lines",
     "choose_for_samples",
     "choose_for_sums",
+    "choose_from_subset",
     "choose_model",
     "informative",
     "most_candidates",
     "signals_of_lines",
     "signals_of_samples",
     "signals_of_sums",
+    "subset_capacity",
 ]

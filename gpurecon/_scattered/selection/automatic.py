@@ -2,21 +2,23 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._common import Tick
-from ..._device import Array, Device
+from ..._device import Array, Device, summary
 from ..grid import Grid
-from ..inputs import Values
+from ..inputs import ColumnGroup, Values
 from ..options import FitOptions, Regularisation, geometric_mean
 from ..solvers import equations_for, huber_fit
 from ..terms import Samples, sampled_term
-from .chooser import Chooser, Observations, TooFewPositions
+from .block_means import Observations
+from .chooser import Chooser, TooFewPositions
 from .informative import MOST_CANDIDATES, informative
 from .model import Model
-from .signals import Signals, signals_of_samples
+from .signals import Signals, signals_off_the_plane
 from .subset import Subset
 
 _CHANNELS_AT_ONCE = 64  # when they are tested for a signal
@@ -65,63 +67,106 @@ class _Channels(NamedTuple):
     samples: Samples
     columns: Array
     rows: Array
+    rest: Array
+    """The rows less their planes, over their ``scales``."""
+    scales: Array
+
+    @classmethod
+    def of(cls, samples: Samples, columns: Array, rows: Array, options: FitOptions) -> Self:
+        rest, trend = samples.detrended(rows, options.removes_slope)
+        return cls(samples, columns, rows, rest, trend.scale)
+
+    def observations(self, weight_unit: float) -> Observations:
+        samples = self.samples
+        found = summary(samples.device, samples.positions)
+        factor = samples.weight_unit / weight_unit
+        return Observations(
+            samples.positions,
+            box=np.c_[found.least, found.largest],
+            rows=self.rest,
+            weights=samples.weights,
+            weight_factor=factor,
+            total_weight=samples.moments.total_weight * factor,
+        )
+
+
+def choose_from_subset(
+    device: Device, grid: Grid, options: FitOptions, subset: Subset, tick: Tick
+) -> Choice | None:
+    """None if it is empty."""
+    if len(subset.points) == 0:
+        return None
+
+    def samples_of(group: ColumnGroup) -> Samples:
+        return Samples(device, grid, subset.points, subset.weights, group.missing)
+
+    values = Values.checked(device, subset.table, len(subset.table))
+    return choose_model(grid, options, values, samples_of, subset.thinning, tick)
 
 
 def choose_model(
-    device: Device, grid: Grid, options: FitOptions, subset: Subset, tick: Tick
+    grid: Grid,
+    options: FitOptions,
+    values: Values,
+    samples_of: Callable[[ColumnGroup], Samples],
+    thinning: float,
+    tick: Tick,
 ) -> Choice | None:
-    """None if the subset is empty."""
-    if len(subset.points) == 0:
+    """From few enough samples, which are one in ``thinning`` of all. None if none is usable."""
+    groups, is_flat = _informative_channels(options, values, samples_of)
+    if not groups:
         return None
-    groups, is_flat = _informative_channels(device, grid, options, subset)
-    choice = _choice(grid, options, groups, is_flat, subset.thinning, tick)
+    choice = _choice(grid, options, groups, is_flat, thinning, tick)
     if options.loss == "squared" or is_flat:
         return choice
     # Outliers call for too much smoothing: find them with that, and choose again without them.
     # A very smooth pilot discounts them too little, so this is repeated until the choice settles.
     for _ in range(_MOST_CLEANINGS):
         last = choice
-        cleaned = [
-            _without_outliers(
-                grid, options, last, _Channels(samples, columns[[k]], rows[k : k + 1]), tick
-            )
-            for samples, columns, rows in groups
-            for k in range(len(columns))
-        ]
-        choice = _choice(grid, options, cleaned, is_flat, subset.thinning, tick)
+        cleaned = []
+        for group in groups:
+            for k in range(len(group.columns)):
+                row = group.rows[k : k + 1]
+                samples = _without_outliers(grid, options, last, group.samples, row, tick)
+                cleaned.append(_Channels.of(samples, group.columns[[k]], row, options))
+        choice = _choice(grid, options, cleaned, is_flat, thinning, tick)
         if choice.model.nugget > last.model.nugget / _SETTLED_RATIO:
             break
     return choice
 
 
 def _informative_channels(
-    device: Device, grid: Grid, options: FitOptions, subset: Subset
+    options: FitOptions, values: Values, samples_of: Callable[[ColumnGroup], Samples]
 ) -> tuple[list[_Channels], bool]:
     """Those that have a say, and whether all are flat."""
-    table = subset.table
-    values = Values.checked(device, table, len(table))
-    usable: list[tuple[Array, Array, Samples | None]] = []
-    signals = []
-    for columns, missing in values.groups:
-        samples = Samples(device, grid, subset.points, subset.weights, missing)
-        if samples.count == 0:  # a channel so sparse that the subset has none of it
+
+    def channels(samples: Samples, columns: Array) -> _Channels:
+        return _Channels.of(samples, columns, samples.sort(values.table, columns), options)
+
+    usable, signals = [], []
+    for group in values.groups:
+        samples = samples_of(group)
+        if samples.count == 0:  # perhaps only so sparse that a subset has none of it
             continue
-        batches = np.array_split(columns, math.ceil(len(columns) / _CHANNELS_AT_ONCE))
-        is_alone = table.shape[1] == 1
+        if values.table.shape[1] == 1:
+            alone = channels(samples, group.columns)
+            return [alone], not signals_off_the_plane(samples, alone.rest, is_alone=True).varies[0]
+        batches = np.array_split(group.columns, math.ceil(len(group.columns) / _CHANNELS_AT_ONCE))
         parts = [
-            signals_of_samples(samples, samples.sort(table, b), options, is_alone) for b in batches
+            signals_off_the_plane(samples, channels(samples, batch).rest, is_alone=False)
+            for batch in batches
         ]
         signals.append(Signals.joined(parts))
-        # Only the first is kept, so that memory does not grow with the groups.
-        usable.append((columns, missing, None if usable else samples))
+        usable.append(group)
+    if not usable:
+        return [], True
 
+    # The samples are sorted again, so that memory does not grow with the groups.
     evidence = informative(signals, MOST_CANDIDATES)
-    groups = []
-    for number, places in evidence.members:
-        columns, missing, kept = usable[number]
-        samples = kept or Samples(device, grid, subset.points, subset.weights, missing)
-        groups.append(_Channels(samples, columns[places], samples.sort(table, columns[places])))
-    return groups, evidence.is_flat
+    return [
+        channels(samples_of(usable[number]), usable[number].columns[places])
+        for number, places in evidence.members
+    ], evidence.is_flat
 
 
 def _choice(
@@ -135,12 +180,7 @@ def _choice(
     first = groups[0].samples
     step = geometric_mean(options.steps(grid))
     if not is_flat:
-        observations, scales = [], []
-        for samples, _, rows in groups:
-            rest, trend = samples.detrended(rows, options.removes_slope)
-            weights = samples.weights * (samples.weight_unit / first.weight_unit)
-            observations.append(Observations(samples.positions, rest, weights))
-            scales.append(trend.scale)
+        observations = [group.observations(first.weight_unit) for group in groups]
         try:
             chooser = Chooser(first.device, grid, options, observations, thinning, tick)
             model = chooser.choose(first.moments.spans_the_space)
@@ -148,7 +188,8 @@ def _choice(
             pass
         else:
             columns = np.concatenate([group.columns for group in groups]).tolist()
-            noise = model.noise * np.concatenate(scales) * math.sqrt(first.weight_unit)
+            scales = np.concatenate([group.scales for group in groups])
+            noise = model.noise * scales * math.sqrt(first.weight_unit)
             return Choice(
                 model, step, first.weight_unit, dict(zip(columns, noise.tolist(), strict=True))
             )
@@ -169,27 +210,27 @@ def _model_without_evidence(
 
 
 def _without_outliers(
-    grid: Grid, options: FitOptions, choice: Choice, channel: _Channels, tick: Tick
-) -> _Channels:
+    grid: Grid, options: FitOptions, choice: Choice, samples: Samples, row: Array, tick: Tick
+) -> Samples:
     """With the weights of gross misfits all but removed."""
-    samples, _, row = channel
     device = samples.device
     pilot_grid = _pilot_grid(grid, max(_FEW_PILOT_NODES, _PILOT_NODES_PER_SAMPLE * samples.count))
     low = device.asarray(np.array(grid.bounds)[:, 0])
     points = device.asarray(low + samples.positions.T * device.asarray(np.array(grid.steps)))
-    pilot = Samples(device, pilot_grid, points, samples.weights * samples.weight_unit)
+    weights = None if samples.weights is None else samples.weights * samples.weight_unit
+    pilot = Samples(device, pilot_grid, points, weights)
 
     rough = dataclasses.replace(choice.options(options), tol=_PILOT_TOL)
     regularisation = choice.regularisation(pilot_grid, rough)
     if not (regularisation.tension or pilot.moments.fixes_a_plane):
-        return channel
+        return samples
     term = sampled_term(pilot, rough)
     system = equations_for(term, rough).system(regularisation)
     sorted_row = device.asarray(row[:, pilot.order])
     factors = device.xp.ones(samples.count)
     factors[pilot.order] = huber_fit(term, system, sorted_row, rough, regularisation, tick).factors
     discounts = device.xp.where(factors < _OUTLIER_FACTOR, factors**2, 1.0)
-    return channel._replace(samples=samples.reweighted(discounts))
+    return samples.reweighted(discounts)
 
 
 def _pilot_grid(grid: Grid, most_nodes: int) -> Grid:

@@ -16,6 +16,7 @@ from .. import tuned
 from ..grid import Grid
 from ..metric import describe_anisotropy, of_eigenvalues, ratio_of
 from ..options import FitOptions, geometric_mean
+from .block_means import Observations
 from .likelihood import KAPPA, METRIC, NO_ROUNDING, NUGGET, ROUNDING, Likelihood, Trial
 from .model import Model
 from .neighbourhoods import Neighbourhoods
@@ -39,16 +40,6 @@ GROSS_RATIO = 8.0
 
 _MOST_ROTATED_RATIO = 6.0  # the solver's iterations grow with it
 _NOTABLE_RATIO = 1.5
-
-
-class Observations(NamedTuple):
-    """Channels that have the same samples."""
-
-    positions: Array
-    """In cells, with a row for each axis."""
-    rows: Array
-    """Their values less their planes, in any units."""
-    weights: Array
 
 
 class _Estimate(NamedTuple):
@@ -117,10 +108,8 @@ class Chooser:
 
     def _likelihood(self, frame: Array) -> Likelihood:
         sets = []
-        for positions, rows, weights in self._observations:
-            to_frame = self._device.asarray((frame * self._steps)[..., None])
-            in_frame = (to_frame * positions).sum(axis=1)
-            own = Neighbourhoods.of(self._device, in_frame, rows, weights)
+        for samples in self._observations:
+            own = Neighbourhoods.of(self._device, samples, frame * self._steps)
             if own is None:
                 raise TooFewPositions
             sets.append(own)
@@ -152,8 +141,9 @@ class Chooser:
         starts = np.tile(np.clip(0, low, high), (4, 1))
         starts[:, KAPPA] = np.clip(math.log(0.3 / likelihood.spacing), low[KAPPA], high[KAPPA])
         starts[:, NUGGET] = np.clip([-1, 2, 5, 8], low[NUGGET], high[NUGGET])
-        start = min(map(likelihood.at, starts), key=lambda trial: trial.cost)
-        return _Estimate(likelihood, frame, likelihood.maximum(start.parameters, low, high))
+        return _Estimate(
+            likelihood, frame, likelihood.maximum(likelihood.best_of(starts), low, high)
+        )
 
     def _with_free_metric(
         self, start: _Estimate, along_axes: bool = False, **limits: int
@@ -165,7 +155,7 @@ class Chooser:
         before = likelihood.at(start.trial.parameters)
         if not along_axes:
             low[[KAPPA, NUGGET]] = high[[KAPPA, NUGGET]] = before.parameters[[KAPPA, NUGGET]]
-        trial = likelihood.maximum(before.parameters, low, high, **limits)
+        trial = likelihood.maximum(before, low, high, **limits)
         return _Estimate(likelihood, start.frame, trial, _evidence(likelihood, trial, before))
 
     def _settled(self, estimate: _Estimate, along_axes: bool = False) -> _Estimate:
@@ -185,8 +175,7 @@ class Chooser:
         """The length of features along each axis, if the samples' box is far from a cube only because
         its axes are in different units. Otherwise None.
         """
-        positions = self._observations[0].positions
-        extents = self._device.to_host(positions.max(axis=1) - positions.min(axis=1)) * self._steps
+        extents = np.ptp(self._observations[0].box, axis=1) * self._steps
         elongation = extents.max() / extents.min() if extents.min() > 0 else 0
         if elongation < GROSS_RATIO:
             return None
@@ -201,7 +190,9 @@ class Chooser:
         likelihood, frame, trial, _ = first
         low, high = self._bounds(likelihood)
         low[METRIC] = high[METRIC] = likelihood.coefficients_of(np.linalg.inv(frame))
-        isotropic = likelihood.maximum(trial.parameters, low, high)
+        isotropic = likelihood.maximum(
+            likelihood.at(np.clip(trial.parameters, low, high)), low, high
+        )
         return lengths if _evidence(likelihood, trial, isotropic) > 1 else None
 
     def _with_best_metric(self, start: Array) -> Model:
@@ -277,7 +268,7 @@ def _noise(likelihood: Likelihood, shared: Trial, low: Array, high: Array) -> Ar
     low[NUGGET], high[NUGGET] = least_nugget, most_nugget
     variances = []
     for alone in likelihood.each_channel():
-        trial = alone.maximum(shared.parameters, low, high)
+        trial = alone.maximum(alone.at(np.clip(shared.parameters, low, high)), low, high)
         variances.append(trial.predictions[0].amplitudes[0] * alone.nugget(trial.parameters))
     return np.sqrt(variances)
 

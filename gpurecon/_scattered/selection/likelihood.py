@@ -6,13 +6,13 @@ is a channel's own amplitude. With s at its best, the cost of a channel is
     Σ w / 2 · log(Σ w e² / v) + Σ w / 2 · log v
 
 The parameters are a vector: log κ, the logarithm of the nugget over the variance of a prediction from
-the nearest neighbours, the logarithm of the `variogram`'s rounding, and then the coefficients
- of the metric's logarithm in some basis.
+the nearest neighbours, the logarithm of the `variogram`'s rounding, and then the coefficients of
+the metric's logarithm in some basis.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,16 +20,14 @@ from ..._common import Tick
 from ..._device import Array
 from .. import tuned
 from ..metric import of_eigenvalues
-from .neighbourhoods import Neighbourhoods
+from .neighbourhoods import Field, Kriged, Neighbourhoods
 from .variogram import prediction_variance
 
 KAPPA, NUGGET, ROUNDING = 0, 1, 2
 METRIC = np.s_[3:]
 NO_ROUNDING = -30.0
 
-_TINY = (
-    1e-30  # of a mean square error of values scaled to about 1: keeps an exact fit's cost finite
-)
+_TINY = 1e-30  # beside values of about 1: keeps the cost of an exact fit finite
 _DIFFERENCE = 0.02  # of a parameter, for a derivative: wide enough to span the table's kinks
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 15
@@ -52,9 +50,21 @@ class Predictions(NamedTuple):
     squares: Array
     """Of the errors over their deviations, so that each channel's weighted mean is 1."""
     amplitudes: Array
-    """On the host: s² of each channel."""
+    """s² of each channel."""
     local_amplitudes: Array
     """s² as each group's neighbours show it."""
+    cost: float
+
+    @classmethod
+    def of(cls, kriged: Kriged, weights: Array) -> Self:
+        log_variance = np.log(kriged.variances)
+        squares = (kriged.errors**2 + _TINY) / kriged.variances
+        amplitudes = np.average(squares, axis=1, weights=weights)
+        cost = (
+            weights.sum() * np.log(amplitudes).sum() + len(squares) * (weights * log_variance).sum()
+        )
+        squares /= amplitudes[:, None]
+        return cls(log_variance, kriged.errors, squares, amplitudes, kriged.amplitudes, cost / 2)
 
 
 class Trial(NamedTuple):
@@ -94,14 +104,14 @@ class Likelihood:
 
     def each_channel(self) -> Iterator["Likelihood"]:
         for own in self.sets:
-            for channel in range(own.channels):
+            for channel in range(len(own.channels)):
                 yield self.on([own.of_channel(channel)])
 
     def evened(self, trial: Trial) -> "Likelihood":
         """With calm and rough places alike in size, or the few roughest would decide alone."""
         sets = []
         for own, predictions in zip(self.sets, trial.predictions, strict=True):
-            floor = own.device.asarray(_CALMEST * predictions.amplitudes[:, None])
+            floor = _CALMEST * predictions.amplitudes[:, None]
             sets.append(own.for_the_metric((predictions.local_amplitudes + floor) ** tuned.EVENING))
         return self.on(sets)
 
@@ -109,41 +119,37 @@ class Likelihood:
         """The kurtosis of the errors over that of Gaussian ones."""
         pairs = zip(self.sets, trial.predictions, strict=True)
         kurtoses = [
-            float((each.squares**2 * own.weights).sum() / own.weights.sum()) / own.channels
+            float((each.squares**2 * own.weights).sum() / own.weights.sum()) / len(own.channels)
             for own, each in pairs
         ]
         return sum(kurtoses) / len(kurtoses) / 3
 
     def at(self, parameters: Array) -> Trial:
-        metric = self.metric(parameters)
-        kappa, nugget = self.kappa(parameters), self.nugget(parameters)
-        rounding = math.exp(parameters[ROUNDING])
-        cost = 0.0
-        predictions = []
-        for own in self.sets:
-            device, total = own.device, float(own.weights.sum())
-            variance, errors, local_amplitudes = own.predict(kappa, nugget, rounding, metric)
-            log_variance = device.xp.log(variance)
-            squares = (errors**2 + _TINY) / variance
-            amplitudes = (squares * own.weights).sum(axis=1) / total
-            squares /= amplitudes[:, None]
-            amplitudes = device.to_host(amplitudes)
-            cost += total * np.log(amplitudes).sum() / 2
-            cost += len(errors) * float((own.weights * log_variance).sum()) / 2
-            predictions.append(
-                Predictions(log_variance, errors, squares, amplitudes, local_amplitudes)
-            )
-        return Trial(parameters, cost, predictions)
+        return self.at_each([parameters])[0]
 
-    def maximum(
-        self, start: Array, low: Array, high: Array, most_steps: int = _MOST_STEPS
-    ) -> Trial:
-        """Within bounds. A parameter whose bounds are equal is fixed."""
-        best = self.at(np.clip(start, low, high))
+    def at_each(self, candidates: Array) -> list[Trial]:
+        """For rows of parameters, in one launch for each set."""
+        fields = [
+            Field(self.kappa(p), self.nugget(p), math.exp(p[ROUNDING]), self.metric(p))
+            for p in candidates
+        ]
+        by_set = [
+            [Predictions.of(k, own.weights) for k in own.predict(fields)] for own in self.sets
+        ]
+        return [
+            Trial(parameters, sum(own.cost for own in predictions), predictions)
+            for parameters, *predictions in zip(candidates, *by_set, strict=True)
+        ]
+
+    def best_of(self, candidates: Array) -> Trial:
+        return min(self.at_each(candidates), key=lambda trial: trial.cost)
+
+    def maximum(self, best: Trial, low: Array, high: Array, most_steps: int = _MOST_STEPS) -> Trial:
+        """From a trial within the bounds. A parameter whose bounds are equal is fixed."""
         free = np.flatnonzero(low < high)
         for _ in range(most_steps if len(free) else 0):
             gradient, information = self._slopes(best, free)
-            step = np.zeros(len(start))
+            step = np.zeros(len(low))
             room = (low - best.parameters)[free], (high - best.parameters)[free]
             step[free] = _newton_step(gradient, information, *room)
             expected_gain = -step[free] @ (gradient + information @ step[free] / 2)
@@ -172,23 +178,19 @@ class Likelihood:
     def _slopes(self, here: Trial, free: Array) -> tuple[Array, Array]:
         """The cost's gradient in the free parameters, and its expected curvature."""
         unit_vectors = np.eye(len(here.parameters))[free]
-        moved = [self.at(here.parameters + _DIFFERENCE * unit) for unit in unit_vectors]
+        moved = self.at_each(here.parameters + _DIFFERENCE * unit_vectors)
         information = np.zeros((len(free), len(free)))
         for k, (own, base) in enumerate(zip(self.sets, here.predictions, strict=True)):
-            device, xp, weights = own.device, own.device.xp, own.weights
             others = [trial.predictions[k] for trial in moved]
-            of_variance = xp.stack([other.log_variance - base.log_variance for other in others])
+            of_variance = np.array([other.log_variance - base.log_variance for other in others])
             # What all variances share is taken up by the amplitude.
-            of_variance -= (of_variance * weights).sum(axis=1, keepdims=True) / weights.sum()
-            deviations = xp.sqrt(
-                device.asarray(base.amplitudes[:, None]) * xp.exp(base.log_variance)
-            )
-            of_errors = xp.stack([(other.errors - base.errors) / deviations for other in others])
+            of_variance -= np.average(of_variance, axis=1, weights=own.weights, keepdims=True)
+            deviations = np.sqrt(base.amplitudes[:, None] * np.exp(base.log_variance))
+            of_errors = np.array([(other.errors - base.errors) / deviations for other in others])
             # Every channel has the same variances.
-            of_variances = of_variance[:, None] * math.sqrt(own.channels / 2)
-            slopes = xp.concatenate([of_variances, of_errors], axis=1)
-            slopes = (slopes * xp.sqrt(weights)).reshape(len(free), -1) / _DIFFERENCE
-            information += device.to_host(xp.stack([(slopes * row).sum(axis=1) for row in slopes]))
+            of_variances = of_variance[:, None] * math.sqrt(len(own.channels) / 2)
+            slopes = np.concatenate([of_variances, of_errors], axis=1) / _DIFFERENCE
+            information += np.einsum("icg,jcg->ij", slopes * own.weights, slopes)
         # Less the curvature's share of the differences, or every step would end short.
         differences = np.array([trial.cost - here.cost for trial in moved]) / _DIFFERENCE
         return differences - np.diag(information) * _DIFFERENCE / 2, information
@@ -199,7 +201,7 @@ class Likelihood:
         for own, first, second in zip(
             self.sets, better.predictions, worse.predictions, strict=True
         ):
-            in_amplitude = own.device.asarray(np.log(second.amplitudes / first.amplitudes)[:, None])
+            in_amplitude = np.log(second.amplitudes / first.amplitudes)[:, None]
             in_variance = second.log_variance - first.log_variance
             by_group = (in_amplitude + in_variance + second.squares - first.squares).sum(axis=0) / 2
             by_group -= (by_group * own.weights).sum() / own.weights.sum()
@@ -212,9 +214,8 @@ class Likelihood:
         for own, first, second in zip(
             self.sets, better.predictions, worse.predictions, strict=True
         ):
-            amplitudes = own.device.asarray(first.amplitudes[:, None])
-            falls = ((second.errors**2 - first.errors**2) / amplitudes).sum(axis=0)
-            by_group = falls * own.device.xp.exp(-first.log_variance) * own.weights
+            falls = ((second.errors**2 - first.errors**2) / first.amplitudes[:, None]).sum(axis=0)
+            by_group = falls * np.exp(-first.log_variance) * own.weights
             fall += float(by_group.sum())
             variance += float((by_group**2).sum())
         return fall / math.sqrt(variance + _TINY)

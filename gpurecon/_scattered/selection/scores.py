@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._common import Tick
-from ..._device import Array
+from ..._device import Array, summary
 from ..options import FitOptions, Regularisation
 from ..solvers import LineSystem, Solution, equations_for
 from ..terms import (
@@ -66,7 +66,7 @@ def _gcv(squares: Array, freedom: Array, count: Array) -> float:
 
 def _totals(samples: Samples, rows: Array, weights: Array) -> Array:
     """The weighted sum of each row, on the host."""
-    return samples.device.to_host((rows if weights is None else rows * weights).sum(axis=1))
+    return summary(samples.device, rows, weights).total
 
 
 def _mean_log(totals: Array) -> float:
@@ -124,7 +124,7 @@ class StochasticGcv:
         samples, channels = self._samples, self._channels
         misfits = self._solver.misfits(regularisation, samples.weights, channels)
         probe_scales = self._solver.side.trend.scale[channels:]
-        traces = _totals(samples, misfits[channels:], self._weighted_signs) * probe_scales
+        traces = _totals(samples, misfits[channels:] * self._weighted_signs, None) * probe_scales
         squares = _totals(samples, misfits[:channels] ** 2, samples.weights)
         return _gcv(squares, traces.mean(), samples.count)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._device import Array, Device
+from ..._device import Array, Device, summary
 from ..options import FitOptions
 from ..terms import Samples, SummedSide, SummedTerm
 
@@ -42,15 +42,20 @@ def signals_of_samples(
     samples: Samples, rows: Array, options: FitOptions, is_alone: bool
 ) -> Signals:
     """For sorted values. A candidate that ``is_alone`` has no rival, and is only checked for varying."""
-    device = samples.device
     rest, _ = samples.detrended(rows, options.removes_slope)
-    counts = np.full(len(rows), samples.count)
+    return signals_off_the_plane(samples, rest, is_alone)
+
+
+def signals_off_the_plane(samples: Samples, rest: Array, is_alone: bool) -> Signals:
+    """The same, for values that are detrended already."""
+    device = samples.device
+    counts = np.full(len(rest), samples.count)
     has_samples_to_spare = samples.count > samples.grid.ndim + 2
-    varies = (device.to_host(abs(rest).max(axis=1)) > _ROUND_OFF) & has_samples_to_spare
+    varies = (summary(device, rest).size > _ROUND_OFF) & has_samples_to_spare
     if is_alone:
-        return Signals(counts, varies, np.zeros(len(rows)), np.zeros(len(rows)))
+        return Signals(counts, varies, np.zeros(len(rest)), np.zeros(len(rest)))
     if samples.weights is not None:
-        rest *= device.xp.sqrt(samples.weights)
+        rest = rest * device.xp.sqrt(samples.weights)
     return Signals(counts, varies, *_likeness(device, rest[:, _along_a_z_curve(samples)]))
 
 

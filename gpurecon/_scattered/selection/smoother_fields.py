@@ -12,11 +12,11 @@ import numpy as np
 
 from ..._device import Array
 from .likelihood import KAPPA, NUGGET, ROUNDING, Likelihood, Trial
-from .variogram import spectrum
+from .variogram import BALL_VOLUME, spectrum
 
 _NARROWEST = 0.25  # of the spacing: a narrower kernel interpolates, and the formula does not hold
 
-_TRIAL_STEPS = 2  # a rounding that has gained nothing by then is given up
+_TRIAL_STEPS = 3  # a rounding that has gained nothing by then is given up
 _MOST_STEPS = 8
 _EVIDENCE = 1.0  # standard errors: a rounding that is there by chance changes little
 
@@ -28,7 +28,6 @@ _FIRST_NUGGET_SHARE = 0.3
 
 _WAVENUMBERS = np.geomspace(1e-2, 1e2, 120)  # times that width
 _FACTORS = np.geomspace(1, 1e3, 61)
-_BALL_VOLUME = {2: math.pi, 3: 4 * math.pi / 3}
 
 
 def with_rounding(likelihood: Likelihood, plain: Trial, low: Array, high: Array) -> Trial | None:
@@ -42,10 +41,10 @@ def with_rounding(likelihood: Likelihood, plain: Trial, low: Array, high: Array)
     low[ROUNDING], high[ROUNDING] = np.log(np.multiply(_ROUNDINGS, width))
     low[NUGGET] -= _NUGGET_RANGE
     low[KAPPA], high[KAPPA] = -math.log(likelihood.sets[0].extent) - 1, -math.log(width) + 1
-    trial = likelihood.maximum(start, low, high, _TRIAL_STEPS)
+    trial = likelihood.maximum(likelihood.at(np.clip(start, low, high)), low, high, _TRIAL_STEPS)
     if trial.cost >= plain.cost:
         return None
-    trial = likelihood.maximum(trial.parameters, low, high, _MOST_STEPS)
+    trial = likelihood.maximum(trial, low, high, _MOST_STEPS)
     return trial if likelihood.evidence(trial, plain) > _EVIDENCE else None
 
 
@@ -55,7 +54,7 @@ def best_factor(likelihood: Likelihood, plain: Trial, rounded: Trial, thinning: 
     density = own.density * thinning
     k = _WAVENUMBERS / _width(likelihood, plain, density)
     waves = (
-        own.ndim * _BALL_VOLUME[own.ndim] * (k / (2 * math.pi)) ** own.ndim * math.log(k[1] / k[0])
+        own.ndim * BALL_VOLUME[own.ndim] * (k / (2 * math.pi)) ** own.ndim * math.log(k[1] / k[0])
     )
     rounding = math.exp(rounded.parameters[ROUNDING])
     power = spectrum(k, likelihood.kappa(rounded.parameters), rounding)

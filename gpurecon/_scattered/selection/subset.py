@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from ..._device import Array, Device, move
+from ..._device import Array, Device, count_true, move
 from .. import tuned
 from ..grid import Grid
 
@@ -47,15 +47,15 @@ class Subset(NamedTuple):
             domain=grid.domain,
             points=points,
             weights=weights,
-            missing=xp.isnan(table).all(axis=1),
+            missing=xp.isnan(table[:, 0]) if table.shape[1] == 1 else xp.isnan(table).all(axis=1),
             windows=_WINDOWS_PER_AXIS[grid.ndim],
             boost=_BOOST,
             seed=seed,
             ranks=ranks,
         )
-        kept = _lowest(device, ranks, _capacity(grid, table.shape[1]))
+        kept = _lowest(device, ranks, subset_capacity(grid, table.shape[1]))
         own_weights = xp.ones(len(kept)) if weights is None else weights[kept]
-        usable = int((ranks < _UNUSABLE).sum())
+        usable = count_true(device, ranks < _UNUSABLE)
         return cls(
             points[kept], device.asarray(table[kept], float), own_weights, ranks[kept], usable
         )
@@ -64,7 +64,7 @@ class Subset(NamedTuple):
     def joined(cls, device: Device, grid: Grid, parts: Sequence["Subset"]) -> Self:
         *columns, usable = zip(*parts, strict=True)
         points, table, weights, ranks = map(device.xp.concatenate, columns)
-        kept = _lowest(device, ranks, _capacity(grid, table.shape[1]))
+        kept = _lowest(device, ranks, subset_capacity(grid, table.shape[1]))
         return cls(points[kept], table[kept], weights[kept], ranks[kept], sum(usable))
 
     @property
@@ -77,7 +77,7 @@ class Subset(NamedTuple):
         return Subset(points, table, weights, ranks, self.usable)
 
 
-def _capacity(grid: Grid, channels: int) -> int:
+def subset_capacity(grid: Grid, channels: int) -> int:
     useful = _SAMPLES_PER_NODE * math.prod(grid.shape)
     return max(_FEWEST_SAMPLES, min(useful, tuned.SUBSET_SIZE, _MOST_VALUES // channels))
 

@@ -30,8 +30,8 @@ def with_shared_errors(
     across_gaps = likelihood.on(sets)
     starts = np.tile(plain.parameters, (len(_NUGGET_STARTS), 1))
     starts[:, NUGGET] = np.minimum(starts[:, NUGGET] + _NUGGET_STARTS, high[NUGGET])
-    start = min(map(across_gaps.at, starts), key=lambda trial: trial.cost)
-    best = across_gaps.maximum(start.parameters, low, high)
+    start = across_gaps.best_of(starts)
+    best = across_gaps.maximum(start, low, high)
     has_more_noise = likelihood.nugget(best.parameters) > likelihood.nugget(plain.parameters)
     before = across_gaps.at(plain.parameters)
     is_likelier = across_gaps.evidence(best, before) > _EVIDENCE

@@ -13,6 +13,9 @@ import numpy as np
 
 from ..._device import Array
 
+BALL_VOLUME = {2: math.pi, 3: 4 * math.pi / 3}
+"""By the number of axes."""
+
 # The table's layout, as in kernels/scattered/kriging.h.
 _LEAST_OCTAVE = -56
 _OCTAVES = 96

@@ -37,7 +37,6 @@ from .protocols import Solution
 _CROWDED_BIN = 4096
 
 _PATCH_SHARE_BESIDE_SUMS = 1 / 3  # of the free memory; the stencils themselves are there already
-_SINGLE_ROUND_OFF = 1e-7  # of the data's diagonal: a smaller penalty is lost in their float32 sum
 _MOST_CORRECTION_ITERATIONS = 200
 
 
@@ -146,21 +145,18 @@ class MultigridEquations:
         spare: float,
     ) -> Level:
         """With patches where they pay, if those fit in so many spare bytes."""
-        data_diagonal = data.diagonal().astype(dtype, copy=False)
-        a = penalty.added_to(data, dtype, overwrite=not keep_data)
+        a, ratio = penalty.added_to(data, dtype, overwrite=not keep_data)
         if k == len(self._transfers):
             return DirectLevel(a)
         # Point sweeps smooth neither along the long sides of cells, nor across a diagonal grain.
         if self._shapes[k].is_stretched or self._is_skewed():
             patches = Patches(a)
         else:
-            floor = _SINGLE_ROUND_OFF * data_diagonal + np.finfo(np.float32).tiny
-            penalty_diagonal = a.device.xp.maximum(a.diagonal() - data_diagonal, floor)
-            data_over_penalty = data_diagonal / penalty_diagonal
-            if float(data_over_penalty.max()) < tuned.PATCH_RATIO:
+            # On a CPU this spares a look at every patch. A GPU would only wait for the answer.
+            if not a.device.is_massively_parallel and ratio.max() < tuned.PATCH_RATIO:
                 return StoredLevel(a)
             evenness = tuned.PATCH_EVENNESS if k > 0 else 1
-            patches = Patches(a, data_over_penalty, tuned.PATCH_RATIO, evenness)
+            patches = Patches(a, ratio, tuned.PATCH_RATIO, evenness)
         if patches.coverage == 0 or patches.nbytes > spare:
             return StoredLevel(a)
         patches.factor()

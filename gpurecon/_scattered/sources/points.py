@@ -20,9 +20,11 @@ from ..selection import (
     Subset,
     Trial,
     choose_for_samples,
+    choose_from_subset,
     choose_model,
     most_candidates,
     signals_of_samples,
+    subset_capacity,
 )
 from ..solvers import System, equations_for, huber_fit, implied_noise
 from ..terms import Coverage, SampledSide, SampledTerm, Samples, sampled_term
@@ -82,6 +84,7 @@ class _Source:
         self.offered = len(values.table)
         self.most_candidates = most_candidates(self.grid.ndim)
         self.table = values.table
+        self._values = values
         self._column_groups = values.groups
         self._is_used = xp.zeros(self.offered, bool) if len(values.groups) > 1 else None
         self._latest: tuple[ColumnGroup, SampledTerm] | None = None
@@ -107,14 +110,22 @@ class _Source:
 
     def choose_model(self, tick: Tick) -> Choice | None:
         held = self.points
+        if self.offered <= subset_capacity(self.grid, self.table.shape[1]):
+
+            def samples_of(columns: ColumnGroup) -> Samples:
+                return self.term(columns).samples
+
+            return choose_model(self.grid, self.options, self._values, samples_of, 1.0, tick)
         subset = Subset.of(held.device, self.grid, held.points, self.table, held.weights)
-        return choose_model(held.device, self.grid, self.options, subset, tick)
+        return choose_from_subset(held.device, self.grid, self.options, subset, tick)
 
     def adopt(self, grid: Grid, options: FitOptions) -> None:
         before = self.points
         self.points = PointSet(before.device, grid, options, before.points, before.weights)
         if grid == before.grid:
             self.points.complete_term = before.complete_term
+        else:
+            self._latest = None
         self.grid, self.options = grid, options
 
     def search(self, evidence: Evidence, tick: Tick) -> Regularisation:

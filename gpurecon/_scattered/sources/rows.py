@@ -66,7 +66,7 @@ def fit_rows(
     run_fit(source, tick)
 
     nodes = node_taps(device, size - 1, size, options.pieces).apply(source.coefficients, axis=1)
-    nodes[source.term.distinct == 0] = np.nan
+    nodes = device.xp.where(source.term.distinct[:, None, None] == 0, np.nan, nodes)
     nodes = nodes.astype(real_dtype(rows.dtype), copy=False).view(rows.dtype)
     return nodes[0].T if share_samples else nodes[..., 0]
 

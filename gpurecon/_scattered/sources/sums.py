@@ -18,7 +18,7 @@ from ..selection import (
     Signals,
     Subset,
     choose_for_sums,
-    choose_model,
+    choose_from_subset,
     most_candidates,
     signals_of_sums,
 )
@@ -148,7 +148,11 @@ class _Source:
 
     def choose_model(self, tick: Tick) -> Choice | None:
         subset = self._running.subset
-        return choose_model(self._device, self.grid, self.options, subset, tick) if subset else None
+        return (
+            choose_from_subset(self._device, self.grid, self.options, subset, tick)
+            if subset
+            else None
+        )
 
     def adopt(self, grid: Grid, options: FitOptions) -> None:
         self.options = options

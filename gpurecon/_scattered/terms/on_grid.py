@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._device import Array, Launch
 from ..._multigrid import HALO, Colours, Layout, PackedStencil
 from ..grid import BIN, Grid
@@ -11,6 +13,9 @@ from .plane import Coverage
 from .samples import Samples
 
 _BIN_SHAPE = (1, 1, BIN)
+
+_MOST_SAMPLES_PER_THREAD = 512  # twice what `Samples.copies` aims at
+_MOST_CROWDS = 4096  # bins: any more are threads enough as they are
 
 
 class SampledGrid:
@@ -25,6 +30,7 @@ class SampledGrid:
         self.heaviest_bin = samples.fullest * samples.heaviest
         self.layout = Layout.of(samples.grid.axes(degree))
         self._degree = degree
+        self._lines = (degree + 1) ** (self.grid.ndim - 1)  # of the coefficients around a bin
         # Bins of one colour share no coefficient, so their threads can all add at once.
         reach = [r + n for r, n in zip(self.layout.radius, _BIN_SHAPE, strict=True)]
         self._colours = Colours.of(samples.domain.cells, _BIN_SHAPE, reach, samples.domain.periodic)
@@ -56,11 +62,48 @@ class SampledGrid:
                 grid=self.layout.with_channels(channels),
                 colours=colour,
                 starts=samples.starts,
+                most=self._most_in_a_bin(copies),
                 count=samples.count,
                 positions=samples.positions,
                 **arguments,
             )
             for colour in colours.each()
+        ]
+
+    def _most_in_a_bin(self, copies: int) -> int:
+        """That the kernels of ``samples.h`` take. On a GPU, fuller bins get a team of threads each."""
+        if not self.device.is_massively_parallel:
+            return self.count
+        return max(_MOST_SAMPLES_PER_THREAD * copies, self.count // _MOST_CROWDS)
+
+    def _for_crowds(
+        self, kernel: str, copies: int, channels: int, teams: int, /, **arguments: Any
+    ) -> list[Launch]:
+        """For the bins that `_by_colour` leaves out: a launch for each colour, with so many teams each."""
+        device, samples = self.device, self.samples
+        most = self._most_in_a_bin(copies)
+        if samples.fullest <= most:
+            return []
+        (bins,) = device.xp.nonzero(samples.starts[1:] - samples.starts[:-1] > most)
+        bins = device.to_host(bins)
+        places = np.unravel_index(bins, (*samples.domain.cells[:2], samples.domain.bins))
+        colours = self._colours.numbers_of(places)
+        return [
+            device.bind(
+                kernel,
+                len(own_bins) * channels * teams,
+                1,
+                N=self._degree,
+                domain=samples.domain,
+                grid=self.layout.with_channels(channels),
+                bins=own_bins,
+                starts=samples.starts,
+                count=samples.count,
+                positions=samples.positions,
+                weights=samples.weights,
+                **arguments,
+            )
+            for own_bins in device.asarrays(*(bins[colours == k] for k in np.unique(colours)))
         ]
 
     def stencil(self, dtype: Any) -> PackedStencil:
@@ -70,6 +113,7 @@ class SampledGrid:
         launches = self._by_colour(
             "assemble_data", copies, 1, weights=self.samples.weights, copies=copies, a=parts
         )
+        launches += self._for_crowds("assemble_crowds", copies, 1, self._lines**2, a=parts)
         self.device.program(launches)()
         entries = parts.sum(axis=0) if copies > 1 else parts[0]
         if layout.periodic[2]:  # the kernel leaves what lies past the seam in the halo
@@ -91,6 +135,9 @@ class SampledGrid:
             copies=copies,
             y=parts,
         )
+        launches += self._for_crowds(
+            "spread_crowds", copies, len(rows), self._lines, values=rows, x=None, factor=1, y=parts
+        )
         self.device.program(launches)()
         if copies > 1:
             vector[...] = parts.sum(axis=0)
@@ -104,9 +151,11 @@ class SampledGrid:
     def add_product(self, x: Array, y: Array, factor: float) -> list[Launch]:
         """``y += factor * SᵀWS x``, with no stencil."""
         channels = self.layout.like(x).channels
-        return self._by_colour(
-            "data_product", 1, channels, weights=self.samples.weights, x=x, factor=factor, y=y
-        )
+        operands = {"x": x, "factor": factor, "y": y}
+        return [
+            *self._by_colour("data_product", 1, channels, weights=self.samples.weights, **operands),
+            *self._for_crowds("spread_crowds", 1, channels, self._lines, values=None, **operands),
+        ]
 
     def misfits(self, rows: Array, x: Array) -> Array:
         """``rows − S x``."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..._device import Array, Device
+from ..._device import Array, Device, summary
 from ..._splines import MOST_TAPS, Axis
 from ..grid import Grid
 from .plane import Coverage, Trend
@@ -206,4 +206,6 @@ class SampledLines:
             unsorted = self.device.xp.zeros((len(rows), self.samples.offered))
             unsorted[:, self.samples.order] = rows
             rows = unsorted
-        return self.device.to_host(rows.reshape(len(rows), self.lines, -1).sum(axis=2))
+        return summary(self.device, rows.reshape(len(rows) * self.lines, -1)).total.reshape(
+            len(rows), -1
+        )

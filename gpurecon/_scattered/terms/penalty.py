@@ -95,10 +95,13 @@ class Roughness(NamedTuple):
             "pairs": self.grams.device.asarray(np.c_[pair_z, pair_y], np.int64),
         }
 
-    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
+    def added_to(
+        self, data: PackedStencil, dtype: Any, overwrite: bool
+    ) -> tuple[PackedStencil, Array]:
         device, grid, _ = data
         in_place = overwrite and dtype == data.dtype
         total = data if in_place else PackedStencil.zeros(device, grid, dtype)
+        ratio = grid.zeros(device, dtype)
         device.run(
             "add_rotated_penalty" if self._is_rotated else "add_penalty",
             grid.lines * grid.blocks,
@@ -106,9 +109,10 @@ class Roughness(NamedTuple):
             grid=grid,
             data=data.entries,
             a=total.entries,
-            **self._kernel_arguments(float),
+            ratio=ratio,
+            **self._kernel_arguments(float if self._is_rotated else dtype),
         )
-        return total.fill_halo()
+        return total.fill_halo(), ratio
 
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
         device = self.grams.device
@@ -221,7 +225,9 @@ class ClampedRoughness(NamedTuple):
     def coarser(self, transfer: Transfer) -> "ClampedRoughness":
         return ClampedRoughness(self.free.coarser(transfer), self.held.coarser(transfer))
 
-    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
+    def added_to(
+        self, data: PackedStencil, dtype: Any, overwrite: bool
+    ) -> tuple[PackedStencil, Array]:
         return self.held.added_to(data, dtype, overwrite)
 
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:

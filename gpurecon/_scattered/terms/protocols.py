@@ -69,8 +69,13 @@ class Penalty(Protocol):
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
         """``y = base + factor * λR x``."""
 
-    def added_to(self, data: PackedStencil, dtype: Any, overwrite: bool) -> PackedStencil:
-        """``data + λR``, in the data's own memory if that may be overwritten and is of the type."""
+    def added_to(
+        self, data: PackedStencil, dtype: Any, overwrite: bool
+    ) -> tuple[PackedStencil, Array]:
+        """``data + λR``, in the data's own memory if that may be overwritten and is of the type.
+
+        And the vector of the data's diagonal over that of λR.
+        """
 
     def upper_bound(self, ones: Array) -> Array:
         """A vector d, of the type of a vector of ones, such that ``diag(d) − λR`` is not negative."""

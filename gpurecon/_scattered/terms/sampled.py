@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self, TypeAlias
 
-from ..._device import Array
+from ..._device import Array, summary
 from ..._splines import reproduces_lines
 from ..options import FitOptions
 from .on_grid import SampledGrid
@@ -44,10 +44,7 @@ class SampledSide(NamedTuple):
 
     @property
     def squares(self) -> Array:
-        squares = self.rest**2
-        if self.term.samples.weights is not None:
-            squares *= self.term.samples.weights
-        return self.term.device.to_host(squares.sum(axis=1))
+        return summary(self.term.device, self.rest, self.term.samples.weights).squares
 
     def write_to(self, vector: Array) -> None:
         if isinstance(self.term, SampledGrid):

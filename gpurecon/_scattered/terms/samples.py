@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._common import hashed_uniform
-from ..._device import Array, Device, sum_launches
+from ..._device import Array, Device, sum_launches, summary
 from ..grid import Grid
 from .plane import PositionMoments, Trend
 
@@ -56,18 +56,14 @@ class Samples:
         self.offered = len(points)
         self._sort_by_bin(points, weights, missing)
 
-        bin_sizes = self.starts[1:] - self.starts[:-1]
-        self.fullest = int(bin_sizes.max())
-        self.per_bin = self.count / max(int((bin_sizes > 0).sum()), 1)
-
         self.weights: Array = None
         self.weight_unit = 1.0
         self.heaviest = 1.0
         if weights is not None and self.count:
             self.weights = self.sort(weights[:, None])[0]
-            largest = float(self.weights.max())  # divided out first, or the sum could overflow
-            self.weights /= largest
-            mean = float(self.weights.mean())
+            largest = float(summary(device, self.weights[None]).largest[0])
+            self.weights /= largest  # first, or the sum could overflow
+            mean = float(summary(device, self.weights[None]).total[0]) / self.count
             self.weights /= mean
             self.weight_unit = largest * mean
             self.heaviest = 1 / mean
@@ -87,7 +83,8 @@ class Samples:
             shift=shift,
             keys=keys,
         )
-        if not bool((keys[1:] > keys[:-1]).all()):  # pixels come in order
+        # Pixels come in order. But a GPU sorts in less time than it takes to ask.
+        if device.is_massively_parallel or not (keys[1:] > keys[:-1]).all():
             keys.sort()
         bins = domain.cells[0] * domain.cells[1] * domain.bins
         self.starts = xp.empty(bins + 1, np.int64)
@@ -100,7 +97,10 @@ class Samples:
             shift=shift,
             starts=self.starts,
         )
-        self.count = int(self.starts[-1])
+        bin_sizes = summary(device, (self.starts[1:] - self.starts[:-1])[None])
+        self.count = int(bin_sizes.total[0])
+        self.fullest = int(bin_sizes.largest[0])
+        self.per_bin = self.count / max(int(bin_sizes.nonzero[0]), 1)
         self.order = keys[: self.count]
         self.positions = xp.empty((self.grid.ndim, self.count))
         device.run(
@@ -168,19 +168,22 @@ class Samples:
 
     @functools.cached_property
     def moments(self) -> PositionMoments:
-        anchor = self.device.to_host(self.positions[:, self.anchor_index]).copy()
-        sums = np.concatenate([self.products(None), self.products(self.positions)])
-        return PositionMoments(self.grid, anchor, sums)
+        sums, at_anchor = self._products(self.positions, with_ones=True)
+        return PositionMoments(self.grid, at_anchor[1:], sums)
 
     def products(self, rows: Array) -> Array:
         """The sums of w f t, with t as in `PositionMoments`, on the host.
 
-        f is each sorted row less its value at the anchor, or 1 if there are no rows.
+        f is each sorted row less its value at the anchor.
         """
-        channels = 1 if rows is None else len(rows)
+        return self._products(rows)[0]
+
+    def _products(self, rows: Array, with_ones: bool = False) -> tuple[Array, Array]:
+        """And those values at the anchor. ``with_ones`` puts f = 1 before the rows."""
+        channels = len(rows) + with_ones
         threads = min(self.count, max(_FEWEST_THREADS, self.count // _TERMS_PER_THREAD))
-        parts = self.device.xp.empty((channels, 4, threads))
-        sums = self.device.xp.empty((channels, 4))
+        parts = self.device.xp.empty((channels, 5, threads))
+        sums = self.device.xp.empty((channels, 5))
         partial_sums = self.device.bind(
             "plane_moments",
             channels,
@@ -190,17 +193,19 @@ class Samples:
             positions=self.positions,
             weights=self.weights,
             values=rows,
+            with_ones=with_ones,
             anchor=self.anchor_index,
             columns=threads,
             parts=parts,
         )
         self.device.program([partial_sums, *sum_launches(self.device, parts, sums)])()
-        return self.device.to_host(sums)[:, : self.grid.ndim + 1]
+        found = self.device.to_host(sums)
+        return found[:, : self.grid.ndim + 1], found[:, 4]
 
     def scaled(self, rows: Array) -> tuple[Array, Trend]:
         """Sorted values brought near 1 by a power of two, which rounds nothing."""
         device = self.device
-        largest = device.to_host(device.xp.maximum(rows.max(axis=1), -rows.min(axis=1)))
+        largest = summary(device, rows).size
         _, exponent = np.frexp(largest)
         scale = np.ldexp(1.0, np.maximum(exponent - 1, _LEAST_EXPONENT))
         return rows * device.asarray(1 / scale[:, None]), Trend(np.zeros((len(rows), 4)), scale)
@@ -208,8 +213,9 @@ class Samples:
     def detrended(self, rows: Array, sloped: bool) -> tuple[Array, Trend]:
         """Sorted values, scaled, less their weighted mean and, if ``sloped``, their slope."""
         rest, trend = self.scaled(rows)
-        plane = self.moments.at_corner(self.moments.plane(self.products(rest), sloped))
-        plane[:, 0] += self.device.to_host(rest[:, self.anchor_index])
+        products, at_anchor = self._products(rest)
+        plane = self.moments.at_corner(self.moments.plane(products, sloped))
+        plane[:, 0] += at_anchor
         self.device.run(
             "remove_plane",
             len(rest),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..._device import Array, Device
+from ..._device import Array, Device, summary
 from ..._multigrid import Layout, PackedStencil
 from ..._splines import reproduces_lines
 from ..options import FitOptions
@@ -130,4 +130,4 @@ class SummedSide(NamedTuple):
     def dot(self, x: Array) -> Array:
         """``xᵀ SᵀW rest`` for each channel, on the host."""
         products = self.device.xp.moveaxis(x, 2, 0) * self.sides
-        return self.device.to_host(products.reshape(len(products), -1).sum(axis=1))
+        return summary(self.device, self.device.asarray(products).reshape(len(products), -1)).total

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Self
 
-from ..._device import Array, Device, move
+from ..._device import Array, Device, move, summary
 from ..options import FitOptions
 from .on_lines import SampledLines
 from .plane import Coverage, PositionMoments
@@ -65,7 +65,7 @@ class Sums:
             distinct=distinct,
             level=level,
             products=samples.products(rows) * unit,
-            squares=device.to_host((centred**2 * weights).sum(axis=1)) * unit,
+            squares=summary(device, centred, samples.weights).squares * unit,
             matrix=matrix,
             value_sides=sides[: len(rows)],
             position_sides=sides[len(rows) : -1],
