@@ -24,8 +24,8 @@ def duration(seconds):
 def workload_table(groups):
     """The table's lines, and each peer's time over ours."""
     lines = [
-        "| Workload | Method | Time | RMS error | Peak memory | Slower by | Aim |",
-        "|---" * 7 + "|",
+        "| Workload | Method | Threads | Time | RMS error | Peak memory | Slower by | Aim |",
+        "|---" * 8 + "|",
     ]
     ratios = {}
     for name, runs in groups.items():
@@ -35,12 +35,13 @@ def workload_table(groups):
             cells = [
                 name * (run is runs[0]),
                 run["who"] + " †" * (run.get("share", 1) < 1),
+                str(run.get("threads") or cpu.library().threads),
                 duration(seconds),
             ]
             cells.append(f"{run['error']:.3g}" if "error" in run else "")
             cells.append(f"{run['peak'] / 1e6:.0f} MB" if "peak" in run else "")
             cells.append("" if run is runs[0] else f"{ratio:.3g} ×")
-            cells.append(f"{aim} ×{'' if ratio >= aim else ', **not met**'}" if aim else "")
+            cells.append(f"{aim:.2g} ×{'' if ratio >= aim else ', **not met**'}" if aim else "")
             lines.append(f"| {' | '.join(cells)} |")
             if "share" in run:
                 ratios[f"{name}: {run['who']}"] = ratio
@@ -93,9 +94,17 @@ def main():
         groups[run["group"]].append(run["extra_info"] | {"seconds": run["stats"]["min"]})
     kernels = kernel_table(groups.pop("kernels"), groups.pop("busy")[0])
     numpy_import, own_import = (run["seconds"] for run in groups.pop("import"))
+    shares = [
+        f"{choosing['seconds'] / solving['seconds']:.0%} on {name.removeprefix('choosing, ')}"
+        for name in ("choosing, dense-2d", "choosing, dense-3d")
+        for choosing, solving in [groups.pop(name)]
+    ]
+    small = [duration(run["seconds"]) for run in groups.pop("1,000 points")]
     workloads, ratios = workload_table(groups)
     workloads += [
         "",
+        f"Choosing the smoothing takes, of the time of the solve, {' and '.join(shares)}.",
+        f"A default fit of 1,000 points takes {small[0]} in 2-D and {small[1]} in 3-D.",
         f"`import gpurecon` takes {own_import / numpy_import:.1f} × as long as `import numpy`.",
     ]
     source = "the public data" if data_file("images") else "pictures from scikit-image"

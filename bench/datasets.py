@@ -174,6 +174,30 @@ def slab():
     return Survey(shares * (200, 50e3, 50e3), values, [is_held])
 
 
+def ultrasound():
+    """Every third pixel of 21 tracked frames of a spine phantom, on nodes 0.5 mm apart.
+
+    One frame in the middle is held out.
+    """
+    with np.load(data_file("frames/ultrasound-spine.npz")) as arrays:
+        frames, to_mm = arrays["frames"], arrays["image_to_reference"]
+    rows, places = (index.ravel() for index in np.mgrid[60:360:3, 200:620:3])
+    in_image = np.c_[places, rows, np.zeros(len(rows)), np.ones(len(rows))]
+    points = np.concatenate([in_image @ matrix[:3].T for matrix in to_mm])
+    is_held = np.repeat(np.arange(len(frames)) == 10, len(rows))
+    shape = tuple(np.ceil(np.ptp(points, axis=0) / 0.5).astype(int) + 1)
+    return Survey(points, frames[:, rows, places].ravel().astype(float), [is_held], shape)
+
+
+def aorta():
+    """700 exact velocity vectors of simulated blood flow. All the others are held out."""
+    with np.load(data_file("scattered/aorta-cfd.npz")) as arrays:
+        inside = arrays["mask"] > 0
+        points, values = np.argwhere(inside).astype(float), arrays["velocity"][inside].astype(float)
+    is_held = np.random.default_rng(0).permutation(len(points)) >= 700
+    return Survey(points, values, [is_held], (33, 28, 28))
+
+
 SURVEYS = {
     "Heaton's satellite temperatures, °C": heaton,
     "Baja soundings, m": baja,
@@ -191,5 +215,7 @@ SURVEYS = {
     "Babbitt copper (3-D), %": babbitt,
     "Tracer velocities (3-D), mm/s": tracers,
     "Argo with time (3-D), °C": argo,
+    "Freehand ultrasound (3-D)": ultrasound,
+    "Aortic flow (3-D, simulated)": aorta,
     "A thin slab (3-D, simulated)": slab,
 }

@@ -83,7 +83,7 @@ def sparse_volume():
 
 
 def dense():
-    workload = dense_2d()
+    workload = dense_2d(smoothing=0.1)
     return workload.ours, *workload.arrays
 
 

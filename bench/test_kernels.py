@@ -28,7 +28,7 @@ def kernels():
     grid = data.layout
     weights = PenaltyWeights.of(samples.grid, FitOptions.checked(2), Regularisation(1, 0))
     penalty = Roughness(Grams.finest(CPU, grid), weights)
-    a = penalty.added_to(data.stencil(np.float32), np.float32, overwrite=True)
+    a, _ = penalty.added_to(data.stencil(np.float32), np.float32, overwrite=True)
     b, x, r = (grid.zeros(CPU, np.float32) + k for k in (1, 0, 0))
     p, q = grid.zeros(CPU) + 1, grid.zeros(CPU)
     patches = Patches(a)
@@ -42,7 +42,7 @@ def kernels():
         "rounded": fill.zeros(CPU, np.float32)
     }
     step = CPU.bind(
-        "take_step", fill.rows, fill.columns, grid=fill, p_sums=np.zeros((2, 8)), **wide
+        "take_step", fill.rows, fill.columns, grid=fill, lengths=np.zeros(8), **wide
     )
     return {
         "copy (the yardstick)": ([copy(CPU, source, target)], 2 * source.nbytes),

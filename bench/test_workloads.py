@@ -34,7 +34,7 @@ def test_workload(benchmark, name, who):
     else:
         peer = workload.peers[who]
         run, repeats, error = peer.run, peer.repeats, peer.error or error
-        facts |= {"target": peer.target, "share": peer.share}
+        facts |= {"target": peer.target, "share": peer.share, "threads": peer.threads}
     result = benchmark.pedantic(run, rounds=repeats)
     if error:
         facts["error"] = error(move(result, CPU))

@@ -36,12 +36,17 @@ def seconds_to_fit():
 
 
 def seconds_matrix_free():
-    """Seconds: 80³ nodes in 100 MB"""
-    points, values, grid = survey("even", 79, 3)
-    fit = functools.partial(
-        gpurecon.fit, points[::4], values[::4], smoothing=1, memory_limit=1e8, **grid
-    )
-    yield min(timeit.repeat(fit, number=1, repeat=3))
+    """Seconds: even samples, a tenth and a hundredth of them, and drill holes, on 51³ nodes"""
+    for kind, step, smoothing in [
+        ("even", 2, 0.5),
+        ("even", 10, 2e-3),
+        ("even", 100, 5e-4),
+        ("holes", 1, 0.02),
+    ]:
+        points, values, grid = survey(kind, 50, 3)
+        options = grid | {"smoothing": smoothing}
+        fit = functools.partial(gpurecon.fit, points[::step], values[::step], **options)
+        yield min(timeit.repeat(fit, number=1, repeat=2))
 
 
 def held_out_error():
@@ -131,7 +136,8 @@ def registration_error():
 FIGURES = {
     scattered: {
         seconds_to_fit: "PATCH_RATIO PATCH_EVENNESS SINGLE_PRECISION_RATIO",
-        seconds_matrix_free: "CHEBYSHEV_DEGREE",
+        seconds_matrix_free: "CHEBYSHEV_DEGREE FEWEST_MATRIX_FREE_NODES MOST_MATRIX_FREE_DENSITY "
+        "MOST_MATRIX_FREE_RATIO",
         seconds_when_rotated: "SKEW_FOR_PATCHES",
         held_out_error: "SUBSET_SIZE NEIGHBOURS TARGETS LEAST_NUGGET ANISOTROPY_EVIDENCE "
         "FEW_FOR_ANISOTROPY EVENING COARSE_EMPHASIS MOST_CAUTION NUGGET_PER_CAUTION",

@@ -24,6 +24,8 @@ class Peer(NamedTuple):
     share: float = 1.0
     """The part of the output that it computes; its time is divided by this."""
     error: Callable | None = None
+    threads: int | None = 1
+    """That it uses. None for all."""
 
 
 class Workload(NamedTuple):
@@ -69,15 +71,30 @@ def nodes_of(shape, step=1):
 def some_nodes_by_rbf(points, values, truth, step, target=None, **options):
     nodes = nodes_of(truth.shape, step).reshape(-1, truth.ndim)
     wanted = truth[(slice(None, None, step),) * truth.ndim].ravel()
+    # Its tree takes a fraction of a second, and is built outside the time that is scaled up.
+    interpolator = interpolate.RBFInterpolator(points, values, **options)
     return Peer(
-        lambda: interpolate.RBFInterpolator(points, values, **options)(nodes),
+        lambda: interpolator(nodes),
         target,
         share=len(nodes) / truth.size,
         error=lambda result: rms(result - wanted),
     )
 
 
-def dense_2d():
+def fast_barnes(points, values, truth, target=None):
+    """It only averages. It is compiled by a first call, which is not timed."""
+
+    @functools.cache
+    def compiled():
+        barnes = optional("fastbarnes.interpolation").barnes
+        origin, in_x_first = np.zeros(truth.ndim), np.ascontiguousarray(points[:, ::-1])
+        return lambda: barnes(in_x_first, values, 1.0, origin, 1.0, truth.shape[::-1], num_iter=3)
+
+    # The best of the runs leaves the first one out.
+    return Peer(lambda: compiled()(), target, 3, error=lambda result: np.nanstd(result - truth))
+
+
+def dense_2d(**options):
     rng, boat = np.random.default_rng(0), picture("boat")
     points, grid = (
         rng.uniform(0, 1024, (10**6, 2)),
@@ -89,13 +106,14 @@ def dense_2d():
     )
     values = clean + rng.normal(0, 5, len(points))
     peers = {
-        "GMT": Peer(lambda: gmt_surface(points, values, **grid, tension=0), 6, repeats=2),
-        "griddata cubic": Peer(lambda: interpolate.griddata(points, values, nodes, "cubic"), 20),
+        "GMT": Peer(lambda: gmt_surface(points, values, **grid, tension=0), 12 if options else 7),
+        "fast Barnes": fast_barnes(points, values, truth),
+        "griddata cubic": Peer(lambda: interpolate.griddata(points, values, nodes, "cubic")),
         "RBFInterpolator": some_nodes_by_rbf(
             points, values, truth, 4, neighbors=20, smoothing=0.8 * np.pi
         ),
     }
-    ours = functools.partial(gpurecon.reconstruct, smoothing=0.1, **grid)
+    ours = functools.partial(gpurecon.reconstruct, **grid, **options)
     return Workload((points, values), ours, lambda result: rms(result - truth), peers)
 
 
@@ -109,7 +127,7 @@ def soundings():
     return points, ndimage.map_coordinates(picture("boat"), points.T * 511 / 600)
 
 
-def tracks(**options):
+def tracks():
     points, values = soundings()
     held, grid = (
         (np.arange(len(points)) // 20) % 10 == 3,
@@ -120,22 +138,20 @@ def tracks(**options):
     def error(result):
         return rms(ndimage.map_coordinates(result, points[held].T, mode="mirror") - values[held])
 
-    peers = {
-        "GMT": Peer(
-            lambda: gmt_surface(*training, **grid, tension=0.35), 10 if options else None, 2
-        )
-    }
-    ours = functools.partial(gpurecon.reconstruct, **grid, **options)
-    return Workload(training, ours, error, peers, 5 if options else 1)
+    peers = {"GMT": Peer(lambda: gmt_surface(*training, **grid, tension=0.35), None)}
+    ours = functools.partial(gpurecon.reconstruct, **grid)
+    return Workload(training, ours, error, peers)
 
 
 def pixels_256():
     image = picture("boat")[128:384, 128:384]
     kept = np.random.default_rng(0).random(image.shape) < 0.3
     points, values, nodes = np.argwhere(kept).astype(float), image[kept], nodes_of(image.shape)
-    ours = functools.partial(gpurecon.reconstruct, shape=256, bounds=[(0, 255)] * 2, smoothing=0.1)
+    ours = functools.partial(gpurecon.reconstruct, shape=256, bounds=[(0, 255)] * 2)
     peers = {
-        "griddata cubic": Peer(lambda: interpolate.griddata(points, values, nodes, "cubic"), 5, 7)
+        "griddata cubic": Peer(
+            lambda: interpolate.griddata(points, values, nodes, "cubic"), None, 7
+        )
     }
     return Workload((points, values), ours, lambda result: rms(result - image), peers, 15)
 
@@ -154,9 +170,18 @@ def volume_samples(side, count, dtype=float):
 def dense_3d():
     samples, truth = volume_samples(129, 10**6), waves(nodes_of((129,) * 3))
     peers = {
-        "RBFInterpolator": some_nodes_by_rbf(*samples, truth, 4, 25, neighbors=30, smoothing=30)
+        "fast Barnes": fast_barnes(*samples, truth, 1 / 12),
+        "RBFInterpolator": some_nodes_by_rbf(*samples, truth, 4, neighbors=30, smoothing=30),
     }
-    ours = functools.partial(gpurecon.reconstruct, shape=129, bounds=[(0, 128)] * 3, smoothing=1)
+    ours = functools.partial(gpurecon.reconstruct, shape=129, bounds=[(0, 128)] * 3)
+    return Workload(samples, ours, lambda result: rms(result - truth), peers, 2)
+
+
+def sparse_3d():
+    points = np.random.default_rng(0).uniform(0, 99, (52_850, 3))
+    samples, truth = (points, waves(points / 2)), waves(nodes_of((100,) * 3) / 2)
+    peers = {"RBFInterpolator": some_nodes_by_rbf(*samples, truth, 3, 15, neighbors=30)}
+    ours = functools.partial(gpurecon.reconstruct, shape=100, bounds=[(0, 99)] * 3)
     return Workload(samples, ours, lambda result: rms(result - truth), peers, 2)
 
 
@@ -181,14 +206,19 @@ def banded(systems, n, definite):
     rng = np.random.default_rng(0)
     ab, b = rng.random((systems, 3 + definite, n)), rng.random((systems, n, 1))
     ab[:, 3 if definite else 1] += 8
+    # The peer is one LAPACK call on the systems joined end to end, with no coupling between them.
+    for row, offset in enumerate((3, 2, 1) if definite else (1,)):
+        ab[:, row, :offset] = 0
+    if not definite:
+        ab[:, 2, -1] = 0
+    joined = np.ascontiguousarray(ab.swapaxes(0, 1)).reshape(ab.shape[1], -1), b.ravel()
     ours, theirs = (
         library.solveh_banded if definite else functools.partial(library.solve_banded, (1, 1))
         for library in (gpurecon.linalg, scipy.linalg)
     )
-    first = theirs(ab[:9], b[:9])
-    return Workload(
-        (ab, b), ours, lambda x: rms(x[:9] - first), {"SciPy": Peer(lambda: theirs(ab, b), 4, 3)}, 7
-    )
+    first = theirs(ab[0], b[0, :, 0])
+    peers = {"LAPACK, joined": Peer(lambda: theirs(*joined, check_finite=False), 4, 3)}
+    return Workload((ab, b), ours, lambda x: rms(x.ravel()[:n] - first), peers, 7)
 
 
 def large_picture():
@@ -203,9 +233,12 @@ def resize(size):
         return cv2.resize(image, (size, size), interpolation=cv2.INTER_LANCZOS4)
 
     peers = {
-        "OpenCV Lanczos4": Peer(lanczos, 1 if size > 2048 else None, 15),
+        "OpenCV Lanczos4": Peer(lanczos, 1 if size > 2048 else None, 15, threads=None),
         "splineops": Peer(
-            lambda: optional("splineops.resize").resize(image, output_size=(size, size)), 2, 15
+            lambda: optional("splineops.resize").resize(image, output_size=(size, size)),
+            2,
+            15,
+            threads=None,
         ),
     }
     return Workload((image,), lambda image: gpurecon.resize(image, size), None, peers, 15)
@@ -230,16 +263,17 @@ def deblur(**options):
 
 # Each with the names of its peers, so that benchmarks can be listed before any data are made.
 WORKLOADS = {
-    "dense-2d": (dense_2d, ["GMT", "griddata cubic", "RBFInterpolator"]),
-    "tracks": (functools.partial(tracks, smoothing=0.1, tension=0.5), ["GMT"]),
-    "tracks, auto": (tracks, ["GMT"]),
+    "dense-2d": (dense_2d, ["GMT", "fast Barnes", "griddata cubic", "RBFInterpolator"]),
+    "dense-2d, smoothing given": (functools.partial(dense_2d, smoothing=0.1), ["GMT"]),
+    "tracks": (tracks, ["GMT"]),
     "pixels 256²": (pixels_256, ["griddata cubic"]),
-    "dense-3d": (dense_3d, ["RBFInterpolator"]),
+    "dense-3d": (dense_3d, ["fast Barnes", "RBFInterpolator"]),
+    "sparse-3d": (sparse_3d, ["RBFInterpolator"]),
     "series": (series, ["csaps"]),
     "series, GCV": (series_gcv, ["SciPy"]),
-    "tridiagonal 4096 × 2048": (functools.partial(banded, 4096, 2048, False), ["SciPy"]),
-    "7 diagonals 4096 × 2048": (functools.partial(banded, 4096, 2048, True), ["SciPy"]),
-    "tridiagonal 1e5 × 64": (functools.partial(banded, 100_000, 64, False), ["SciPy"]),
+    "tridiagonal 4096 × 2048": (functools.partial(banded, 4096, 2048, False), ["LAPACK, joined"]),
+    "7 diagonals 4096 × 2048": (functools.partial(banded, 4096, 2048, True), ["LAPACK, joined"]),
+    "tridiagonal 1e5 × 64": (functools.partial(banded, 100_000, 64, False), ["LAPACK, joined"]),
     **{
         f"resize to {n}²": (functools.partial(resize, n), ["OpenCV Lanczos4", "splineops"])
         for n in (4096, 3000, 700)

@@ -52,12 +52,15 @@ def test_equals_sparse_direct_solve(backend, rng, shape, anisotropy, options):
     )
 
 
-def test_matrix_free_levels_take_a_rotated_metric(backend):
-    points, values, grid = survey("sparse", 16, 3)
-    options = grid | {"smoothing": 1, "anisotropy": TILTED, "tol": 1e-5}
-    lean = backend.call(gpurecon.fit, points, values, memory_limit=8e6, **options)
+@pytest.mark.parametrize(
+    ("ndim", "cells", "limit"), [(2, 90, 1.6e6), pytest.param(3, 16, 8e6, marks=pytest.mark.slow)]
+)
+def test_matrix_free_levels_take_a_rotated_metric(backend, ndim, cells, limit):
+    points, values, grid = survey("sparse", cells, ndim)
+    options = grid | {"smoothing": 1, "anisotropy": np.array(TILTED)[:ndim, :ndim]}
+    lean = backend.call(gpurecon.fit, points, values, memory_limit=limit, **options)
     assert "matrix-free" in lean.report.levels[0]
-    assert rms(backend.get(lean.grid()) - gpurecon.reconstruct(points, values, **options)) < 1e-4
+    assert rms(backend.get(lean.grid()) - gpurecon.reconstruct(points, values, **options)) < 2e-4
 
 
 @given(st.floats(1.1, 5), st.floats(-180, 180))

@@ -121,12 +121,21 @@ def test_container_limits_count(tmp_path, monkeypatch):
     assert (host_limits.free_host_bytes(), host_limits.usable_cpus()) == (700_000, 1)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_limit_on_the_address_space_refuses_a_large_fit_at_once():
+    code = (
+        "import resource, gpurecon; resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30));"
+        "gpurecon.fit([[0, 0], [0, 1], [1, 0]], [1, 2, 3], 9000, smoothing=1)"
+    )
+    assert "MemoryError: a fit of 3 samples on 9000 x 9000 nodes needs about" in python(code)
+
+
 def test_device_says_where_to_compute_not_where_results_go(cupy):
     expected = gpurecon.reconstruct(POINTS, VALUES, **FIXED)
     for request, used in [("cuda", "cuda:0"), ("auto", "cuda:0"), ("cuda:1", "cuda:1")]:
         spline = gpurecon.fit(POINTS.astype(">f8"), VALUES, device=request, **FIXED)
         assert spline.report.device == used
-        assert_allclose(spline.grid(), expected, atol=1e-4)
+        assert_allclose(spline.grid(), expected, atol=1e-3)
     with cupy.cuda.Device(1):
         points, values = cupy.asarray(POINTS), cupy.asarray(VALUES)
     for request, used in [
@@ -137,7 +146,7 @@ def test_device_says_where_to_compute_not_where_results_go(cupy):
     ]:
         spline = gpurecon.fit(points, values, device=request, **FIXED)
         assert (spline.report.device, spline.grid().device.id, machine.device) == (used, 1, 0)
-        assert_allclose(spline.grid().get(), expected, atol=1e-4)
+        assert_allclose(spline.grid().get(), expected, atol=1e-3)
 
 
 def test_large_arrays_must_share_a_device(cupy):

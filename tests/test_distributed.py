@@ -18,10 +18,13 @@ from scipy.spatial import KDTree
 
 import gpurecon
 import gpurecon.distributed
+from gpurecon._chunked import graphs
 from gpurecon._chunked.decomposition import ChannelFit, Decomposition, TaskMemory
-from gpurecon._chunked.tiling import grid_over
+from gpurecon._chunked.routing import RowChunks
+from gpurecon._chunked.tables import in_box
+from gpurecon._chunked.tiling import Tiling, grid_over
 from gpurecon._multigrid import ConjugateGradients
-from gpurecon._scattered import FitOptions, Regularisation
+from gpurecon._scattered import FitOptions, Regularisation, make_grid
 
 from .ptx import machine
 from .reference import rms
@@ -173,6 +176,17 @@ def test_huber_on_gpu_workers(cupy):
     result = gpurecon.distributed.reconstruct(points, values, chunks=(10, 20), **options)
     assert machine.kernels_run
     assert_close_to_one_machine(points, values, result.compute(), **options)
+
+
+def test_routing_takes_far_fewer_tasks_than_pairs_of_chunks_and_tiles():
+    points = da.random.default_rng(0).uniform(0, 64, (6400, 2), chunks=(50, 2))
+    grid = make_grid(np.array([(0.0, 64)] * 2), 65)
+    tiling = Tiling.of(grid.cells, 3, (4, 4))
+    routed = RowChunks.checked(points, points[:, 0], None).routed(grid, tiling)
+    assert len(graphs._graph(graphs.call(list, *routed.values()))) < 0.2 * 128 * len(routed)
+    table = np.c_[points, points[:, 0], np.ones(6400)]
+    for key, own in graphs.computed(routed).items():
+        assert_allclose(own, in_box(table, tiling.core(key), grid.cells))
 
 
 def test_bad_samples_are_named():

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 import gpurecon
 from gpurecon._device import CPU
 
+from .ptx import machine
 from .reference import rms
 from .surveys import field, survey
 
@@ -253,13 +254,11 @@ def test_plan_equals_fit_and_keeps_results_apart(backend):
 
 
 def test_plan_repeats_no_set_up(cupy):
-    from .ptx import machine
-
     plan = gpurecon.Plan(cupy.asarray(POINTS), **GRID, smoothing=1e-3)
     machine.events.clear()
     plan.fit(cupy.asarray(VALUES))
     names = {launch.name for launch in machine.kernels_run}
-    assert any("solve_patches" in name for name in names)
+    assert any("relax_team_patches" in name for name in names)
     for step in ("bin_", "assemble", "galerkin", "add_penalty", "factor"):
         assert not any(step in name for name in names)
 

@@ -124,7 +124,7 @@ def test_galerkin_equals_assembly_at_the_coarse_step(backend, rng, degree, cells
         weights = PenaltyWeights.of(grid, options, Regularisation(smoothing=1, tension=0))
         penalty = Roughness(Grams.finest(device, data.layout), weights)
         transfer = Transfer(device, data.layout, range(3 - len(cells), 3))
-        values, *places = transfer.galerkin(penalty.added_to(data, float, False)).triplets()
+        values, *places = transfer.galerkin(penalty.added_to(data, float, False)[0]).triplets()
     halved = [n // 2 for n in cells]
     s = reference.sampling(positions / 2, halved, degree, boundary)
     direct = s.T @ s + reference.penalty(halved, 2 * steps, degree, order, boundary)

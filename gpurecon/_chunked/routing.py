@@ -7,7 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .._common import checks
+from .._common import ceil_div, checks
 from .._device import CPU, Array
 from .._scattered import Grid, rows_to_inspect, selection
 from . import tables
@@ -15,6 +15,7 @@ from .graphs import Tasks, as_dask_array, call, shared_value
 from .tiling import Tiling
 
 _SUBSETS_PER_TASK = 8
+_WAYS = 8  # that a piece is dealt out in one stage of the routing
 
 
 class RowChunks(NamedTuple):
@@ -82,14 +83,31 @@ class RowChunks(NamedTuple):
 
     def routed(self, grid: Grid, tiling: Tiling) -> Tasks:
         """Each tile's table."""
-        shared_tiling = shared_value(tiling)
-        splits = [
-            call(tables.by_tile, table, shared_tiling) for table in self._tables(grid).values()
-        ]
-        return {
-            key: call(tables.joined, *(call(operator.getitem, split, key) for split in splits))
-            for key in tiling.tiles()
-        }
+        keys = list(tiling.tiles())
+        routed = _routed(list(self._tables(grid).values()), range(len(keys)), shared_value(tiling))
+        return dict(zip(keys, routed, strict=True))
+
+
+def _routed(pieces: list[Any], tiles: range, tiling: Any) -> list[Any]:
+    """The table of each of the tiles of those numbers, from pieces that have their samples alone.
+
+    Each stage deals every piece out a few ways, and joins as many parts into a piece again. So the
+    tasks grow with the pieces times the logarithm of the tiles, and none holds much more than a piece.
+    """
+    if len(tiles) == 1:
+        return [call(tables.joined, *pieces)]
+    share = ceil_div(len(tiles), _WAYS)
+    ways = [tiles[first : first + share] for first in range(0, len(tiles), share)]
+    ends = np.array([way.stop for way in ways])
+    dealt = [call(tables.by_tiles, piece, tiling, ends) for piece in pieces]
+    routed = []
+    for number, way in enumerate(ways):
+        parts = [call(operator.getitem, own, number) for own in dealt]
+        if len(way) > 1:
+            starts = range(0, len(parts), len(ways))
+            parts = [call(tables.joined, *parts[first : first + len(ways)]) for first in starts]
+        routed += _routed(parts, way, tiling)
+    return routed
 
 
 def _subset_of(grid: Grid, table: Array, seed: int) -> selection.Subset:

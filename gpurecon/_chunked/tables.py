@@ -5,7 +5,7 @@ to one real channel at a time.
 """
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from .._common import as_real
 from .._device import CPU, Array, adopt, move, result_dtype
 from .._scattered import Grid, terms
-from .tiling import Box, Key, Tiling, corner_of, shape_of
+from .tiling import Box, Tiling, corner_of, shape_of
 
 # The columns of a table of one channel.
 POSITION = np.s_[:, :-2]
@@ -62,13 +62,11 @@ def _block_numbers(positions: Array, sides: Any, counts: tuple[int, ...]) -> Arr
     return np.ravel_multi_index((positions // sides).astype(int).T, counts, mode="clip")
 
 
-def by_tile(table: Array, tiling: Tiling) -> Mapping[Key, Array]:
-    """The rows in each tile's core."""
-    keys = list(tiling.tiles())
+def by_tiles(table: Array, tiling: Tiling, ends: Array) -> list[Array]:
+    """The rows in the cores of the tiles whose numbers, in C order, lie before each of those ends."""
     numbers = _block_numbers(table[:, : len(tiling.cells)], tiling.sides, tiling.counts)
-    ends = np.bincount(numbers, minlength=len(keys)).cumsum()
-    rows = np.split(np.argsort(numbers, kind="stable"), ends[:-1])
-    return {key: table[own] for key, own in zip(keys, rows, strict=True)}
+    ways = np.searchsorted(ends, numbers, side="right")
+    return [table[ways == way] for way in range(len(ends))]
 
 
 def joined(*tables: Array) -> Array:

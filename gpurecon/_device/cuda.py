@@ -52,7 +52,7 @@ class CudaDevice(Device):
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         if isinstance(array, np.ndarray):  # CuPy has neither long doubles nor another byte order
             code = array.dtype.char
-            array = array.astype({"g": "d", "G": "D"}.get(code, code), copy=False)
+            array = array.astype({"g": "d", "G": "D"}.get(code, code), order="C", copy=False)
         return super().asarray(array, dtype)
 
     def to_host(self, array: Array) -> Array:

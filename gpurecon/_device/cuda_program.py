@@ -16,6 +16,7 @@ _MOST_BLOCKS = 2**31 - 1  # CUDA's limit on a grid's first axis
 # leave most of a GPU idle.
 _LONGEST_ROW_FOR_A_BLOCK = 2048
 _ROWS_THAT_FILL_A_GPU = 256
+_WITH_A_SERIAL_PHASE = {"solve_tiles"}  # in which most of a block would wait, and keep others out
 
 _FEWEST_CALLS_FOR_A_GRAPH = 3
 _NULL = np.uint64(0)  # CuPy 13 does not take None for a pointer
@@ -31,7 +32,8 @@ class _Call(NamedTuple):
 def _calls(cupy: Any, device_index: int, launch: Launch) -> Iterator[_Call]:
     rows, columns, phases = launch.extent
     kernel = launch.kernel
-    by_rows = phases > 1 and (columns <= _LONGEST_ROW_FOR_A_BLOCK or rows >= _ROWS_THAT_FILL_A_GPU)
+    suits_blocks = columns <= _LONGEST_ROW_FOR_A_BLOCK or rows >= _ROWS_THAT_FILL_A_GPU
+    by_rows = phases > 1 and suits_blocks and kernel.name not in _WITH_A_SERIAL_PHASE
     function = cuda_compiler.compiled(cupy, device_index, kernel.name, launch.variant, by_rows)
     if kernel.team:
         blocks, threads = rows, kernel.team

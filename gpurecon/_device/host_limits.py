@@ -1,4 +1,4 @@
-"""The CPUs and memory that this process may use, container limits included."""
+"""The CPUs and memory that this process may use, with the limits of containers and of ``ulimit``."""
 
 import math
 import os
@@ -65,4 +65,14 @@ def free_host_bytes() -> int:
                 reclaimable = _number(group / "memory.stat", cache_label) or 0
                 used = _number(group / usage_file) or 0
                 free = min(free, limit - used + reclaimable)
-    return max(free, 0)
+    return max(min(free, *_room_under_ulimits()), 0)
+
+
+def _room_under_ulimits() -> Iterator[int]:
+    """``ulimit -v`` and ``-d``, which batch schedulers set, count memory that is mapped but not used."""
+    import resource
+
+    for kind, label in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        limit, _ = resource.getrlimit(kind)
+        mapped = 1024 * (_number(_PROC / "self" / "status", label) or 0)
+        yield _NO_LIMIT if limit == resource.RLIM_INFINITY else limit - mapped

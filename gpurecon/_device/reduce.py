@@ -67,10 +67,10 @@ def count_true(device: Device, flags: Array) -> int:
 
 def places_by_label(
     device: Device, labels: Array, kinds: int, or_more: bool = False
-) -> list[Array]:
+) -> tuple[Array, list[Array]]:
     """For each label below ``kinds``, where the labels equal it or, with ``or_more``, reach it.
 
-    The lists are parts of one array, and follow each other in it.
+    Returns all the lists, one after the other, and a view of each.
     """
     places = device.xp.empty(len(labels) * (kinds if or_more else 1), np.int64)
     ends = device.xp.empty(kinds, np.int64)
@@ -84,9 +84,8 @@ def places_by_label(
         places=places,
         ends=ends,
     )
-    return [
-        places[first:end] for first, end in itertools.pairwise([0, *device.to_host(ends).tolist()])
-    ]
+    edges = [0, *device.to_host(ends).tolist()]
+    return places[: edges[-1]], [places[first:end] for first, end in itertools.pairwise(edges)]
 
 
 def sum_launches(device: Device, parts: Array, totals: Array) -> list[Launch]:

@@ -91,10 +91,10 @@ class Patches:
             unused=unused,
             choice=colour_of,
         )
-        by_colour = places_by_label(device, colour_of, unused)
+        self._all, by_colour = places_by_label(device, colour_of, unused)
         self._by_colour = [patches for patches in by_colour if patches.size]
         self._factors: list[Array] = []
-        self.coverage = sum(map(len, self._by_colour)) / colour_of.size
+        self.coverage = len(self._all) / colour_of.size
         """The share of all possible patches that are used."""
 
     @property
@@ -126,7 +126,7 @@ class Patches:
 
     def _factor_by_teams(self) -> None:
         device, grid, entries = self.stencil
-        patches = device.xp.concatenate(self._by_colour)
+        patches = self._all
         factors = device.xp.empty((len(patches), self.shape.factor_size), entries.dtype)
         device.run(
             "factor_team_patches",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._device import Array, Device, Launch
-from .layout import HALO, Layout
+from .layout import HALO, Layout, copy
 
 
 class PackedStencil(NamedTuple):
@@ -23,7 +23,12 @@ class PackedStencil(NamedTuple):
         return self.entries.dtype
 
     def astype(self, dtype: Any) -> Self:
-        return self._replace(entries=self.entries.astype(dtype, copy=False))
+        """Itself, if it has that type."""
+        if dtype == self.dtype:
+            return self
+        entries = self.device.xp.empty(self.entries.shape, dtype)
+        self.device.program([copy(self.device, self.entries, entries)])()
+        return self._replace(entries=entries)
 
     def diagonal(self) -> Array:
         """A copy, as a vector of one channel."""

@@ -20,8 +20,19 @@ SKEW_FOR_PATCHES = 0.75
 """In 2-D, every node gets patches once a rotated metric couples the axes by this correlation, which
 is 2.6 : 1 on the diagonal."""
 
+# Matrix-free levels. Measured as the time of fits in 3-D, to dense, sparse and clustered samples.
+
 CHEBYSHEV_DEGREE = 2
-"""Of the smoother on a matrix-free level."""
+"""Of the smoother. It is doubled where patches would pay."""
+
+FEWEST_MATRIX_FREE_NODES = 20_000
+"""A smaller grid has stencils whenever they fit."""
+
+MOST_MATRIX_FREE_DENSITY = 0.6
+"""So has a level with more samples than this to a node."""
+
+MOST_MATRIX_FREE_RATIO = 100.0
+"""And so has a fit whose data outweigh the penalty's diagonal by more than this."""
 
 # The local likelihood. Measured as the held-out error on real surveys and on simulated fields.
 

@@ -47,13 +47,17 @@ def plan_memory(device: Device, job: Job) -> MemoryPlan:
     footprint = functools.cache(functools.partial(footprint_on_a_grid, job, shapes))
     limit = job.options.memory_limit
 
-    peak, patches, per_fit = footprint(0)
+    quickest = _quickest_depth(job, shapes)
+    peak, patches, per_fit = footprint(quickest)
     if peak + patches < checks.SMALL_JOB_BYTES and limit is None:
-        return MemoryPlan(0, int(peak), int(patches), _PATCH_BYTES_FOR_SMALL_JOBS, int(per_fit))
+        return MemoryPlan(
+            quickest, int(peak), int(patches), _PATCH_BYTES_FOR_SMALL_JOBS, int(per_fit)
+        )
 
     room = _USABLE_SHARE * min(device.free_bytes(), limit or math.inf)
-    preferred = room if _needs_stencils(job) else min(room, _easy_bytes(job))
-    depths = range(_most_matrix_free(shapes) + 1)
+    needs_stencils = has_heavy_data(job) or (job.is_crowded and job.penalty is not None)
+    preferred = room if needs_stencils else min(room, _easy_bytes(job))
+    depths = range(quickest, _most_matrix_free(shapes) + 1)
     fitting = (k for allowed in (preferred, room) for k in depths if footprint(k).peak <= allowed)
     depth = next(fitting, None)
     if depth is None:
@@ -73,19 +77,44 @@ def _most_matrix_free(shapes: list[LevelShape]) -> int:
     return depth
 
 
+def _quickest_depth(job: Job, shapes: list[LevelShape]) -> int:
+    """How many levels to leave matrix-free, however much memory there is.
+
+    In 3-D a stencil has 343 entries, and takes longer to fill and to factor in patches than the
+    further iterations do without it, unless the samples are many or far outweigh the penalty.
+    """
+    if (
+        job.grid.ndim < 3
+        or job.is_searching
+        or math.prod(job.grid.shape) < tuned.FEWEST_MATRIX_FREE_NODES
+    ):
+        return 0
+    if job.penalty and _data_diagonal(job) > tuned.MOST_MATRIX_FREE_RATIO * job.penalty.diagonal():
+        return 0
+    candidates = shapes[: _most_matrix_free(shapes)]
+    return sum(
+        job.samples < tuned.MOST_MATRIX_FREE_DENSITY * shape.layout.nodes and not shape.is_stretched
+        for shape in candidates
+    )
+
+
+def _data_diagonal(job: Job) -> float:
+    """Where there are samples."""
+    per_bin = job.per_bin or 1 + BIN * job.samples / math.prod(job.grid.shape)
+    return per_bin * DIAGONAL_PER_SAMPLE**job.grid.ndim
+
+
 def _easy_bytes(job: Job) -> float:
     for_the_grid = max(_EASY_BYTES, _EASY_BYTES_PER_NODE * math.prod(job.grid.shape))
     for_the_samples = _EASY_BYTES_PER_CROWDED_SAMPLE * job.samples if job.is_crowded else 0
     return for_the_grid + for_the_samples
 
 
-def _needs_stencils(job: Job) -> bool:
-    """Matrix-free levels have no patches, without which heavy data take many times the iterations."""
+def has_heavy_data(job: Job) -> bool:
+    """Whether patches would pay. Without them, such data take many times the iterations."""
     if job.penalty is None:
         return False
-    per_bin = job.per_bin or 1 + BIN * job.samples / math.prod(job.grid.shape)
-    data_diagonal = per_bin * DIAGONAL_PER_SAMPLE**job.grid.ndim
-    return job.is_crowded or data_diagonal > tuned.PATCH_RATIO * job.penalty.diagonal()
+    return _data_diagonal(job) > tuned.PATCH_RATIO * job.penalty.diagonal()
 
 
 def require_memory(device: Device, job: Job, is_set_up: bool = False) -> None:

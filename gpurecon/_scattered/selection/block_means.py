@@ -75,7 +75,7 @@ def block_means(device: Device, samples: Observations, frame: Array, fewest: int
         order=order,
         levels=last_levels,
     )
-    starts = places_by_label(device, last_levels, _BITS + 1, or_more=True)
+    _, starts = places_by_label(device, last_levels, _BITS + 1, or_more=True)
     finest = sum(len(own) >= _SHARE_APART * len(starts[0]) for own in starts) - 1
 
     levels: list[Level] = []

@@ -12,12 +12,12 @@ from typing import Any
 
 from ..._device import Array, Launch
 from ..._multigrid import Steps
-from .. import tuned
 from ..terms import Penalty, SampledGrid
 
 
 class MatrixFreeLevel:
-    def __init__(self, data: SampledGrid, penalty: Penalty, dtype: Any) -> None:
+    def __init__(self, data: SampledGrid, penalty: Penalty, dtype: Any, degree: int) -> None:
+        self._degree = degree
         self._data = data
         self._penalty = penalty
         self.layout = data.layout
@@ -53,7 +53,7 @@ class MatrixFreeLevel:
             )
 
         later_steps: list[Launch] = []
-        for k in range(1, tuned.CHEBYSHEV_DEGREE):
+        for k in range(1, self._degree):
             later_steps += [*residual, step(k)]
         sweep = [*residual, step(0), *later_steps]
         return Steps(
@@ -64,4 +64,4 @@ class MatrixFreeLevel:
         )
 
     def describe(self) -> str:
-        return f"{self.dtype} matrix-free, Chebyshev"
+        return f"{self.dtype} matrix-free, Chebyshev of degree {self._degree}"

@@ -28,7 +28,7 @@ from ..._multigrid import (
 from ..._splines import bspline_pieces
 from .. import tuned
 from ..options import FitOptions, Regularisation
-from ..planning import Job, MemoryPlan, level_shapes, plan_memory, precisions
+from ..planning import Job, MemoryPlan, has_heavy_data, level_shapes, plan_memory, precisions
 from ..terms import Grams, GridTerm, Penalty, PenaltyWeights, RightSide, Roughness, SampledGrid
 from .matrix_free import MatrixFreeLevel
 from .protocols import Solution
@@ -78,6 +78,8 @@ class MultigridEquations:
             is_crowded = job.is_crowded or term.samples.fullest > _CROWDED_BIN
             exact: SampledGrid | PackedStencil = term
             stencil_is_exact = is_crowded and matrix_free == 0
+            with_penalty = job._replace(penalty=penalty.weights, per_bin=term.samples.per_bin)
+            degree = tuned.CHEBYSHEV_DEGREE * (2 if has_heavy_data(with_penalty) else 1)
         else:
             matrix_free, spare = 0, _PATCH_SHARE_BESIDE_SUMS * term.device.free_bytes()
             stencil_is_exact = True
@@ -88,7 +90,7 @@ class MultigridEquations:
             if k > 0:
                 level_penalty = level_penalty.coarser(self._transfers[k - 1])
             if isinstance(data, SampledGrid):
-                levels.append(MatrixFreeLevel(data, level_penalty, dtypes[k]))
+                levels.append(MatrixFreeLevel(data, level_penalty, dtypes[k], degree))
                 continue
             is_exact = k == 0 and stencil_is_exact
             if is_exact:

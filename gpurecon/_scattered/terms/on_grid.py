@@ -14,7 +14,7 @@ from .samples import Samples
 
 _BIN_SHAPE = (1, 1, BIN)
 
-_MOST_SAMPLES_PER_THREAD = 512  # twice what `Samples.copies` aims at
+_MOST_SAMPLES_PER_THREAD = 128  # twice what `Samples.copies` aims at
 _MOST_CROWDS = 4096  # bins: any more are threads enough as they are
 
 

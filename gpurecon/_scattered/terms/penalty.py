@@ -19,6 +19,7 @@ _FEWEST_SLAB_ROWS = 64  # or very long lines would leave threads with nothing to
 
 # Power iteration approaches the largest eigenvalue from below, and gets within this margin of it in
 # so many steps. A quotient under the last figure means that the start missed the worst modes.
+_END_NODES = 12  # that it keeps at each end of an axis
 _POWER_STEPS = 10
 _POWER_MARGIN = 1.2
 _LEAST_CREDIBLE_QUOTIENT = 0.1
@@ -56,6 +57,25 @@ class Grams:
             entries[lines.inside][0, :, 0] = gram_bands(axis, pairs)
             stencils.append(PackedStencil(device, lines, device.asarray(entries)).fill_halo())
         return cls(layout, stencils)
+
+    def shortened(self) -> "Grams":
+        """With the middle of each long axis cut out. Every node there is alike, so the extreme
+        eigenvalues hardly change.
+        """
+        layout, stencils = self.layout, list(self.axes)
+        for k, (axis, gram) in enumerate(zip(layout.axes, self.axes, strict=True)):
+            if axis.size <= 2 * _END_NODES:
+                continue
+            short = Axis(2 * _END_NODES - axis.degree, axis.degree)
+            if axis.boundary == "periodic":
+                short = Axis(2 * _END_NODES, axis.degree, "periodic")
+            layout = layout.with_axis(k, short)
+            stencil = PackedStencil.zeros(self.device, gram.layout.with_axis(2, short), float)
+            whole, ends = gram.entries[gram.layout.inside], stencil.entries[stencil.layout.inside]
+            ends[..., :_END_NODES] = whole[..., :_END_NODES]
+            ends[..., _END_NODES:] = whole[..., -_END_NODES:]
+            stencils[k] = stencil.fill_halo()
+        return Grams(layout, stencils)
 
     def coarser(self, transfer: Transfer) -> "Grams":
         if transfer not in self._coarser:
@@ -166,20 +186,23 @@ class Roughness(NamedTuple):
     def upper_bound(self, ones: Array) -> Array:
         """The row sums, scaled down as far as power iteration shows to be safe."""
         bound = self.row_sums(ones)
-        padding = 1 - ones
-        quotient = self._largest_eigenvalue_over(bound + padding)
+        quotient = self._replace(grams=self.grams.shortened())._largest_eigenvalue(ones.dtype)
         if quotient > _LEAST_CREDIBLE_QUOTIENT:
             bound *= min(1.0, _POWER_MARGIN * quotient)
         return bound
 
-    def _largest_eigenvalue_over(self, diagonal: Array) -> float:
+    def _largest_eigenvalue(self, dtype: Any) -> float:
+        """Over the row sums."""
         device, xp = self.grams.device, self.grams.device.xp
+        ones = self.grams.layout.zeros(device, dtype)
+        ones[self.grams.layout.inside] = 1
+        diagonal = self.row_sums(ones) + (1 - ones)
         x = xp.zeros_like(diagonal)
         y = xp.zeros_like(diagonal)
         # The worst modes alternate in sign along some axis, and sit at the edges; this has them all.
         x[self.grams.layout.inside][::2, ::2, :, ::2] = 1
         x /= xp.sqrt(diagonal)
-        multiply = device.program(self.product(x, y))
+        multiply = device.program(self.product(x, y), is_repeated=True)
         for _ in range(_POWER_STEPS):
             multiply()
             y /= diagonal

@@ -14,6 +14,7 @@ from .plane import PositionMoments, Trend
 
 # A bin with more samples than this is shared among threads, as far as the copies are cheap.
 _SAMPLES_PER_THREAD = 256
+_SAMPLES_PER_GPU_THREAD = 64
 _MOST_BYTES_FOR_COPIES = 1 << 25
 
 # Sums over the samples give each thread about this many, and use at least so many threads.
@@ -152,7 +153,8 @@ class Samples:
 
     def copies(self, elements: int) -> int:
         """Over how many copies of a float64 target to deal out the samples of a crowded bin."""
-        wanted = self.fullest // _SAMPLES_PER_THREAD
+        on_a_gpu = self.device.is_massively_parallel
+        wanted = self.fullest // (_SAMPLES_PER_GPU_THREAD if on_a_gpu else _SAMPLES_PER_THREAD)
         affordable = _MOST_BYTES_FOR_COPIES // (8 * elements)
         return max(1, min(wanted, affordable))
 
