@@ -41,9 +41,7 @@ def kernels():
     wide = {name: fill.zeros(CPU) + 1 for name in ("p", "q", "x", "r")} | {
         "rounded": fill.zeros(CPU, np.float32)
     }
-    step = CPU.bind(
-        "take_step", fill.rows, fill.columns, grid=fill, lengths=np.zeros(8), **wide
-    )
+    step = CPU.bind("take_step", fill.rows, fill.columns, grid=fill, lengths=np.zeros(8), **wide)
     return {
         "copy (the yardstick)": ([copy(CPU, source, target)], 2 * source.nbytes),
         "stencil product": (a.product(x, r, -1, b), a.entries.nbytes + 3 * x.nbytes),

@@ -67,11 +67,14 @@ def on_a_cluster(gap, side=257, limit=1e9, chunks=86):
             raise MemoryError("a worker was restarted")
         worker_peak = max(client.run(process_peak).values())
     points, values = (a.compute(scheduler="synchronous") for a in (points, values))
-    exact, peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, tol=1e-6, **options))
+    start = time.perf_counter()
+    peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, **options))[1]
+    ratio = seconds / (time.perf_counter() - start)
+    exact = gpurecon.reconstruct(points, values, tol=1e-6, **options)
     difference = abs(nodes - exact).max() / (np.nanmax(values) - np.nanmin(values))
     print(
-        f"| {gap} | {len(errors)} | {seconds:.0f} | {worker_peak / 1e9:.2f} | {difference:.0e} | "
-        f"{peak / 1e9:.2f} |",
+        f"| {limit / 1e9:.0f} | {gap} | {len(errors)} | {seconds:.0f} | {ratio:.1f} | "
+        f"{worker_peak / 1e9:.2f} | {difference:.0e} | {peak / 1e9:.2f} |",
         flush=True,
     )
 

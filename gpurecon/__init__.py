@@ -8,7 +8,17 @@ from ._device import set_threads
 from ._images import inpaint, warp
 from ._images.deconvolution import deconvolve, register, superresolve
 from ._images.resizing import interpolate, resize
-from ._scattered import Accumulator, Plan, Spline, estimate_memory, fit, load, reconstruct, resample
+from ._scattered import (
+    Accumulator,
+    Plan,
+    Spline,
+    estimate_memory,
+    fit,
+    load,
+    reconstruct,
+    resample,
+    simulate,
+)
 
 __version__ = "0.1.0"
 
@@ -30,6 +40,7 @@ __all__ = [
     "resample",
     "resize",
     "set_threads",
+    "simulate",
     "superresolve",
     "warp",
 ]

@@ -3,10 +3,13 @@
 import functools
 import itertools
 import math
+import types
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.interpolate import BSpline
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import splu
 
 
@@ -81,7 +84,7 @@ def anisotropic_penalty(anisotropy, cells, steps, degree, order, boundaries):
     return total
 
 
-def node_values(
+def equations(
     points,
     values,
     shape,
@@ -96,6 +99,7 @@ def node_values(
     scale=1,
     anisotropy=None,
 ):
+    """The normal equations. Under tension they are for the values less their plane."""
     points = np.reshape(points, (len(points), -1))
     ndim, order = points.shape[1], order or min(degree, 2)
     boundaries = [boundary] * ndim if isinstance(boundary, str) else boundary
@@ -109,6 +113,7 @@ def node_values(
         roughness = functools.partial(anisotropic_penalty, unit_volume)
     rough = (1 - tension) * roughness(cells, steps, degree, order, boundaries)
     trend = np.zeros(shape)
+    plane_coefficients = 0
     if tension:
         rough += (
             tension * np.prod(steps) ** (-2 / ndim) * roughness(cells, steps, degree, 1, boundaries)
@@ -119,12 +124,52 @@ def node_values(
         plane = np.linalg.lstsq(design * root[:, None], values * root)[0]
         values = values - design @ plane
         trend = plane[0] + np.tensordot(plane[1:], np.indices(shape)[free], 1)
+        sizes = [folding(n, degree, b).shape[1] for n, b in zip(cells, boundaries, strict=True)]
+        centres = np.indices(sizes)[free] - (degree - 1) / 2
+        plane_coefficients = (plane[0] + np.tensordot(plane[1:], centres, 1)).ravel()
     s = sampling(positions, cells, degree, boundaries)
     matrix = (s.T @ sp.diags_array(weights) @ s + smoothing * rough).tocsc()
-    solve = splu(
-        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    ).solve
     nodes = kron(
         basis(n, degree, b)(np.arange(n + 1)) for n, b in zip(cells, boundaries, strict=True)
     )
-    return trend + (nodes @ solve(s.T @ (weights * values))).reshape(shape)
+
+    def at(places):
+        in_cells = (np.reshape(places, (len(places), -1)) - low) / (high - low) * cells
+        return sampling(in_cells, cells, degree, boundaries)
+
+    return types.SimpleNamespace(
+        matrix=matrix,
+        side=s.T @ (weights * values),
+        nodes=nodes,
+        at=at,
+        trend=trend,
+        plane_coefficients=plane_coefficients,
+    )
+
+
+def node_values(points, values, shape, **options):
+    system = equations(points, values, shape, **options)
+    factor = splu(
+        system.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    return system.trend + (system.nodes @ factor.solve(system.side)).reshape(shape)
+
+
+def deviations(system, *evaluations):
+    """``sqrt(bᵀA⁻¹b)`` for the rows b of each sparse matrix, by a dense Cholesky factor."""
+    factor = scipy.linalg.cholesky(system.matrix.toarray(), lower=True)
+    inverse, _ = scipy.linalg.lapack.dtrtri(factor, lower=True)
+    return [np.linalg.norm(matrix @ inverse.T, axis=1) for matrix in evaluations]
+
+
+def bounded_node_values(points, values, shape, limits, **options):
+    """By SciPy's dense bounded least squares, on the Cholesky factor."""
+    system = equations(points, values, shape, **options)
+    factor = scipy.linalg.cholesky(system.matrix.toarray())
+    target = scipy.linalg.solve_triangular(factor, system.side, trans="T")
+    low, high = (
+        (open_end if limit is None else limit) - system.plane_coefficients
+        for limit, open_end in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+    found = lsq_linear(factor, target, (low, high), "bvls", tol=1e-14, max_iter=10_000).x
+    return system.trend + (system.nodes @ found).reshape(shape)

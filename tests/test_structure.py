@@ -26,7 +26,7 @@ LAYERS = {
         "__main__",
     ],
     "gpurecon._scattered": [
-        "grid inputs metric report tuned",
+        "grid inputs covariates metric report tuned",
         "grid_warnings options",
         "terms",
         "planning",
@@ -35,8 +35,10 @@ LAYERS = {
         "driver",
         "result",
         "spline",
+        "posterior",
         "sources",
-        "api",
+        "problem",
+        "api simulation",
         "plan accumulator resampling",
     ],
 }

@@ -20,6 +20,7 @@ Widths = tuple[int, ...]
 _EASY_SHARE_OF_WORKER = 0.4
 _MOST_SHARE_OF_WORKER = 0.7
 _EASY_SHARE_OF_FREE = 0.9
+_KEPT_SHARE = 0.5
 
 _NARROWEST_GAP = 4  # cells: chance leaves smaller blocks empty, even among dense samples
 
@@ -41,6 +42,11 @@ class TaskMemory(NamedTuple):
     """What it aims at."""
     most: float
     limited_by: str
+
+    @property
+    def to_keep(self) -> float:
+        """For the tiles' set-ups between sweeps."""
+        return _KEPT_SHARE * self.easy
 
     @classmethod
     def here(cls, request: str | None, memory_limit: float | None) -> "TaskMemory":
@@ -133,6 +139,8 @@ class ChannelFit(NamedTuple):
     """The RMS error at which a solve may stop, however small its correction."""
     plane: Array = None
     """Of the samples: the value at the low corner, then the slopes. Coefficients have it off."""
+    identity: str = ""
+    """New whenever the plane or the weights are."""
 
     @property
     def tiling(self) -> Tiling:
@@ -156,14 +164,15 @@ class ChannelFit(NamedTuple):
                 return _overlap(self.tiling, widths)
         return _overlap(self.tiling, self.parts.widths[-1])
 
-    def require_memory(self, cells: Box, samples: int) -> None:
+    def memory_plan(self, cells: Box, samples: int) -> planning.MemoryPlan:
         """For the solve on a tile."""
-        memory = self.parts.memory
-        job = planning.Job.of(
-            grid_over(cells), self.parts.options.fixed_at(self.regularisation), samples
-        )
+        options = self.parts.options.fixed_at(self.regularisation)
         with self.parts.open_device() as device:
-            needed = planning.plan_memory(device, job).needed
+            return planning.plan_memory(device, planning.Job.of(grid_over(cells), options, samples))
+
+    def require_memory(self, cells: Box, samples: int) -> None:
+        memory = self.parts.memory
+        needed = self.memory_plan(cells, samples).needed
         if needed > memory.most:
             raise MemoryError(
                 f"a tile of {shape_text(shape_of(cells))} cells, overlap included, with "

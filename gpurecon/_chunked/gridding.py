@@ -22,6 +22,7 @@ from .source import TiledSource
 from .tiling import Tiling, shape_of
 
 _DEFAULT_SWEEPS = 50
+_ON_ONE_MACHINE = "use gpurecon.fit on one machine, with a coarser grid if need be"
 _SMALLEST_CHUNK = 4  # nodes: a tile owns at least a B-spline's width of coefficients
 
 
@@ -54,7 +55,10 @@ def grid_in_chunks(
     samples = RowChunks.checked(points, values, weights)
     count, ndim = samples.points.shape
     sweeps = _DEFAULT_SWEEPS if max_iter is None else max_iter
+    if keywords.pop("covariates", None) is not None:
+        raise ValueError(f"covariates cannot be had in chunks: {_ON_ONE_MACHINE}")
     options = FitOptions.checked(ndim, tol=tol, max_iter=sweeps, **keywords)
+    options.require_plain("in chunks", _ON_ONE_MACHINE)
     sides = [
         checks.integer("chunks", n, _SMALLEST_CHUNK)
         for n in checks.per_axis("chunks", chunks, ndim)

@@ -7,6 +7,7 @@ the residual of the exact equations, so the iteration ends at the single-machine
 
 import collections
 import operator
+import uuid
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -146,7 +147,7 @@ def _hold(
     partial_sums = [call(tasks.coarse_sums, shared_parts, *group) for group in by_task.values()]
     (sums,) = persisted({(): reduced(tasks.added_sums, partial_sums)}).values()
     plane = result_of(call(tasks.plane_of, shared_parts, sums))
-    return fit._replace(plane=plane), _HeldSamples(tables, halos, sums)
+    return fit._replace(plane=plane, identity=uuid.uuid4().hex), _HeldSamples(tables, halos, sums)
 
 
 def _one_sweep(fit: ChannelFit, samples: _HeldSamples, blocks: Tasks) -> Tasks:

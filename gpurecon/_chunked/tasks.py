@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 
 from .._common import ignore
 from .._device import CPU, Array, Device, choose_device
@@ -19,8 +18,9 @@ from .._scattered import (
     solvers,
     terms,
 )
-from .._splines import Axis, Taps, two_scale
+from .._splines import Axis, Taps, refinement_matrix
 from .decomposition import ChannelFit, Decomposition
+from .kept import kept
 from .tables import POSITION, VALUE, WEIGHT
 from .tiling import Box, Key, grid_over, shape_of
 
@@ -29,6 +29,8 @@ from .tiling import Box, Key, grid_over, shape_of
 _TILE_TOL = 3e-3
 _COARSE_TOL = 1e-4
 _COARSE_SHARE_OF_NEGLIGIBLE = 0.1
+
+_BIN_BYTES_PER_NODE = 2
 
 _CLAMP = 1e3  # times the largest diagonal: the held coefficients then move by a thousandth at most
 
@@ -71,52 +73,42 @@ def choose(
         return selection.choose_for_samples(trials, parts.options, is_flat, ignore)
 
 
-@functools.lru_cache(maxsize=8)
-def _refinement(cells: int, degree: int, width: int) -> Any:
-    """The sparse matrix from coarse coefficients to fine ones, on one axis."""
-    axis = Axis(cells, degree)
-    matrix = scipy.sparse.eye_array(axis.size, format="csr")
-    halvings = width.bit_length() - 1
-    for _ in range(halvings):
-        coarse, first, weight = two_scale(axis)
-        columns, taps = np.nonzero(weight)
-        entries = (weight[columns, taps], (first[columns] + taps, columns))
-        matrix = matrix @ scipy.sparse.csr_array(entries, (axis.size, coarse.size))
-        axis = coarse
-    return matrix
-
-
 def _between_levels(
     device: Device, parts: Decomposition, box: Box, array: Array, down: bool
 ) -> Array:
     """From all the coarse coefficients to a box of fine ones or, if ``down``, the adjoint of that."""
     for axis, ((low, high), cells) in enumerate(zip(box, parts.tiling.cells, strict=True)):
-        matrix = _refinement(cells, parts.options.degree, parts.widths[-1][axis])[low:high]
+        fine, coarse = (Axis(n, parts.options.degree) for n in (cells, parts.coarse.cells[axis]))
+        matrix = refinement_matrix(fine, coarse)[low:high]
         array = Taps.from_sparse(device, matrix.T if down else matrix).apply(array, axis)
     return array
 
 
-def _data_term(device: Device, fit: ChannelFit, cells: Box, table: Array) -> terms.SampledGrid:
-    return terms.SampledGrid(_sorted(device, grid_over(cells), table), fit.tiling.degree)
+class _TileSamples(NamedTuple):
+    """Those in a box of cells, on the device."""
 
+    term: terms.SampledGrid
+    rest: Array
+    """The sorted values less the plane."""
 
-def _misfits(fit: ChannelFit, term: terms.SampledGrid, table: Array, x: Array) -> Array:
-    """The sorted values of a table, less the plane and the spline ``x``."""
-    rest = table[VALUE] - fit.plane[0] - table[POSITION] @ fit.plane[1:]
-    return term.misfits(_sorted_row(term.samples, rest), x)
+    @classmethod
+    def of(cls, device: Device, fit: ChannelFit, cells: Box, table: Array) -> Self:
+        samples = _sorted(device, grid_over(cells), table)
+        rest = table[VALUE] - fit.plane[0] - table[POSITION] @ fit.plane[1:]
+        return cls(terms.SampledGrid(samples, fit.tiling.degree), _sorted_row(samples, rest))
 
-
-def _residual(fit: ChannelFit, term: terms.SampledGrid, table: Array, coefficients: Array) -> Array:
-    """What a box of cells and the samples in it add to the residual of the normal equations."""
-    device, layout = term.device, term.layout
-    x = layout.pack(device, device.asarray(coefficients))
-    residual = layout.zeros(device)
-    if len(table):
-        term.spread_into(_misfits(fit, term, table, x) * term.weight_unit, residual)
-    grams = terms.Grams.finest(device, layout, fit.parts.options.order_pairs)
-    penalty = terms.Roughness(grams, fit.penalty_weights)
-    device.program(penalty.product(x, residual, factor=-1, base=residual))()
-    return layout.unpack(device, residual)[..., 0]
+    def residual(self, fit: ChannelFit, coefficients: Array) -> Array:
+        """What they and their cells add to the residual of the normal equations."""
+        term = self.term
+        device, layout = term.device, term.layout
+        x = layout.pack(device, device.asarray(coefficients))
+        residual = layout.zeros(device)
+        if term.count:
+            term.spread_into(term.misfits(self.rest, x) * term.weight_unit, residual)
+        grams = terms.Grams.finest(device, layout, fit.parts.options.order_pairs)
+        penalty = terms.Roughness(grams, fit.penalty_weights)
+        device.program(penalty.product(x, residual, factor=-1, base=residual))()
+        return layout.unpack(device, residual)[..., 0]
 
 
 def misfit_sizes(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -> Array:
@@ -124,9 +116,9 @@ def misfit_sizes(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -
     sizes = np.zeros(len(table))
     if len(table):
         with fit.parts.open_device() as device:
-            term = _data_term(device, fit, fit.tiling.core(key), table)
+            term, rest = _TileSamples.of(device, fit, fit.tiling.core(key), table)
             x = term.layout.pack(device, device.asarray(coefficients))
-            (misfits,) = _misfits(fit, term, table, x)
+            (misfits,) = term.misfits(rest, x)
             sizes[device.to_host(term.samples.order)] = device.to_host(abs(misfits))
     return sizes * np.sqrt(table[WEIGHT])
 
@@ -158,7 +150,10 @@ def coarse_residual(fit: ChannelFit, key: Key, table: Array, coefficients: Array
     """A tile's share of the residual, restricted to the coarse grid."""
     core = fit.tiling.core(key)
     with fit.parts.open_device() as device:
-        residual = _residual(fit, _data_term(device, fit, core, table), table, coefficients)
+        sort = functools.partial(_TileSamples.of, device, fit, core, table)
+        size = table.nbytes + _BIN_BYTES_PER_NODE * coefficients.size
+        with kept(table, (fit.identity, "core"), sort, size, fit.parts.memory.to_keep) as samples:
+            residual = samples.residual(fit, coefficients)
         box = fit.tiling.coefficients(core)
         return device.to_host(_between_levels(device, fit.parts, box, residual, down=True))
 
@@ -185,7 +180,6 @@ def tile_correction(fit: ChannelFit, key: Key, coefficients: Array, *tables: Arr
     """For the coefficients within the tile's reach, with those that extend beyond it held."""
     degree = fit.tiling.degree
     cells = fit.tiling.reach(key)
-    table = np.concatenate(tables)
     held = [
         (low > 0, high < last) for (low, high), last in zip(cells, fit.tiling.cells, strict=True)
     ]
@@ -199,17 +193,26 @@ def tile_correction(fit: ChannelFit, key: Key, coefficients: Array, *tables: Arr
                 layers[-degree:] = 0
         return array
 
-    with fit.parts.open_device() as device:
-        term = _data_term(device, fit, cells, table)
-        residual = zero_where_held(_residual(fit, term, table, coefficients))
-        residual = term.layout.pack(device, residual / term.weight_unit)
-        equations = solvers.MultigridEquations(term, fit.parts.options)
+    def set_up() -> tuple[_TileSamples, solvers.MultigridSystem]:
+        samples = _TileSamples.of(device, fit, cells, np.concatenate(tables))
+        equations = solvers.MultigridEquations(samples.term, fit.parts.options)
         roughness = equations.roughness(fit.regularisation)
         # Were the clamp softer than the data, cutting the correction off would raise the energy.
-        stiffness = _CLAMP * (term.heaviest_bin + roughness.weights.diagonal())
-        system = equations.system_with(terms.ClampedRoughness.of(roughness, held, stiffness))
+        stiffness = _CLAMP * (samples.term.heaviest_bin + roughness.weights.diagonal())
+        return samples, equations.system_with(terms.ClampedRoughness.of(roughness, held, stiffness))
+
+    plan = fit.memory_plan(cells, sum(map(len, tables)))
+    size = plan.needed - plan.per_fit + plan.patches + sum(table.nbytes for table in tables)
+    room = min(fit.parts.memory.to_keep, fit.parts.memory.easy - plan.needed)
+    with (
+        fit.parts.open_device() as device,
+        kept(tables[0], (fit.identity, "reach"), set_up, size, room) as (samples, system),
+    ):
+        term = samples.term
+        residual = zero_where_held(samples.residual(fit, coefficients))
+        residual = term.layout.pack(device, residual / term.weight_unit)
         x = system.correction(residual, _TILE_TOL, fit.negligible)
-        del system  # before the result is copied out
+        system.free_vectors()
         return device.to_host(zero_where_held(term.layout.unpack(device, x)[..., 0]))
 
 

@@ -14,6 +14,7 @@ import click
 import numpy as np
 
 from .._common import shape_text
+from .._device import CPU, move
 from . import cluster
 from . import options as shared
 from .options import ListOf
@@ -49,6 +50,27 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "space"}
 @click.option("--sigma", metavar="COLUMN", help="A column of standard deviations.")
 @shared.spline_options
 @shared.anisotropy
+@shared.limits
+@click.option(
+    "--uncertainty",
+    is_flag=True,
+    default=None,
+    help="Write each value's standard deviation too, as NAME_std.",
+)
+@click.option(
+    "--covariates",
+    type=ListOf(str, unwrap=False),
+    default=(),
+    metavar="COLUMNS",
+    help="Columns to fit jointly with the spline, such as height.",
+)
+@click.option(
+    "--covariate-grid",
+    "covariate_grids",
+    type=click.Path(exists=True, path_type=Path),
+    multiple=True,
+    help="A grid of a covariate, such as a terrain model. Give one for each, in the same order.",
+)
 @click.option("--loss", type=click.Choice(["squared", "huber"]), help="huber resists outliers.")
 @click.option("--max-distance", type=float, help="Leave nodes empty this far from any sample.")
 @click.option("--separator", help="One character, tab or space; detected by default.")
@@ -60,7 +82,12 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "space"}
 @shared.plot()
 @shared.device
 def grid(
-    points: str, output: Path, plot: Path | None, scheduler: str | None, **options: Any
+    points: str,
+    output: Path,
+    plot: Path | None,
+    scheduler: str | None,
+    covariate_grids: tuple[Path, ...],
+    **options: Any,
 ) -> None:
     """Grid a table of scattered samples; - reads standard input.
 
@@ -77,7 +104,14 @@ def grid(
         path = stack.enter_context(_as_file(points))
         stack.enter_context(cluster.connected(fit_options.get("chunks"), scheduler))
         table = _files.Table(path, table_options, "standard input" if points == "-" else None)
-        _files.check_writable(output, len(table.axis_names), len(table.value_names))
+        has_deviations = "uncertainty" in fit_options
+        variables = len(table.value_names) * (2 if has_deviations else 1)
+        _files.check_writable(output, len(table.axis_names), variables)
+        if has_deviations and output.suffix.lower() in (".png", ".jpg", ".jpeg"):
+            raise click.UsageError("--uncertainty needs a format that holds numbers, such as .nc")
+        if len(covariate_grids) != len(table.covariate_names):
+            raise click.UsageError("each of --covariates needs a --covariate-grid, for the nodes")
+        rasters = [_files.CovariateGrid.read(name, table) for name in covariate_grids]
         if "chunks" in fit_options:
             # Beside the output, which the workers must be able to reach in any case.
             folder = stack.enter_context(
@@ -86,8 +120,20 @@ def grid(
             result = grid_methods.in_chunks(table, fit_options, Path(folder).resolve())
         else:
             result = grid_methods.on_one_machine(table, fit_options)
+        nodes, spline = result.nodes, result.spline
+        if spline and rasters:
+            at_nodes = np.stack([raster.on(result.grid) for raster in rasters], axis=-1)
+            nodes = nodes + (at_nodes @ move(spline.effects, CPU)).astype(nodes.dtype)
+        deviations = None
+        if spline and has_deviations:
+            deviations = np.where(np.isnan(nodes), np.nan, move(spline.std(), CPU))
         dataset = _files.labelled_grid(
-            result.nodes, result.grid, table, smoothing=result.smoothing, tension=result.tension
+            nodes,
+            result.grid,
+            table,
+            deviations,
+            smoothing=result.smoothing,
+            tension=result.tension,
         )
         dtype = _files.stored_type(output, result.nodes.dtype, float, None)
         with plots.saved(plot, lambda: plots.of_grid(dataset)):
@@ -100,9 +146,25 @@ def grid(
         grid=f"{shape_text(result.grid.shape)} nodes ({', '.join(table.axis_names)}), spacing {spacing}",
         smoothing=f"{result.smoothing:.6g}",
         tension=f"{result.tension:.6g}",
+        **_estimates(spline, table.covariate_names),
         solver="; ".join(result.remarks),
         wrote=f"{output} in {time.perf_counter() - start:.1f} s",
     )
+
+
+def _estimates(spline: Any, covariate_names: list[str]) -> dict[str, str]:
+    """For the summary."""
+
+    def listed(numbers: Any) -> str:
+        return ", ".join(f"{number:.4g}" for number in move(numbers, CPU))
+
+    if spline is None:
+        return {}
+    facts = {"noise": listed(spline.noise)}
+    if covariate_names:
+        pairs = zip(covariate_names, spline.effects, strict=True)
+        facts["effects"] = "; ".join(f"{listed(own)} per unit of {name}" for name, own in pairs)
+    return facts
 
 
 def _split_options(options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -35,6 +35,7 @@ class Gridded(NamedTuple):
     skipped: int
     remarks: list[str]
     """On how it was solved."""
+    spline: Spline | None = None
 
     @classmethod
     def of(cls, nodes: Array, spline: Spline, unplaced: int, *remarks: str) -> Self:
@@ -48,6 +49,7 @@ class Gridded(NamedTuple):
             report.samples_used,
             report.samples_skipped + unplaced,
             [*describe_outcome(report), *remarks],
+            spline,
         )
 
 
@@ -59,9 +61,16 @@ def on_one_machine(table: Table, options: dict[str, Any]) -> Gridded:
     keywords = dict(options)
     max_distance = keywords.pop("max_distance", None)
     if whole is None:
+        if table.covariate_names or keywords.keys() & {"limits", "uncertainty"}:
+            raise click.UsageError(
+                "--covariates, --limits and --uncertainty need the whole table in memory: "
+                "raise --memory-limit, or thin the table"
+            )
         return _streamed(table, keywords, max_distance)
     shape = keywords.pop("shape", None)
     keywords["weights"] = whole.weights
+    if whole.covariates is not None:  # the caller adds their effects
+        keywords["covariates"] = (whole.covariates, 0)
     nodes, spline = grid_with_spline(whole.points, whole.values, shape, max_distance, keywords)
     return Gridded.of(nodes, spline, whole.unplaced)
 
@@ -74,9 +83,11 @@ def _whole_table(table: Table, most_bytes: float) -> Piece | None:
         size += piece.points.nbytes + piece.values.nbytes
         if size > most_bytes:
             return None
-    points, values, weights, unplaced = zip(*pieces, strict=True)
-    all_weights = None if weights[0] is None else np.concatenate(weights)
-    return Piece(np.concatenate(points), np.concatenate(values), all_weights, sum(unplaced))
+    *arrays, unplaced = zip(*pieces, strict=True)
+    points, values, weights, covariates = (
+        None if a[0] is None else np.concatenate(a) for a in arrays
+    )
+    return Piece(points, values, weights, covariates, sum(unplaced))
 
 
 def _streamed(table: Table, keywords: dict[str, Any], max_distance: float | None) -> Gridded:
@@ -97,7 +108,7 @@ def _streamed(table: Table, keywords: dict[str, Any], max_distance: float | None
     nodes = spline.grid()
     if radius is not None:
         far = np.ones(nodes.shape, bool)
-        for points, values, weights, _ in _with_progress(table, progress):
+        for points, values, weights, *_ in _with_progress(table, progress):
             grid = grid_of(spline).allowing_for(points.dtype)
             checked = Values.checked(CPU, values, len(points))
             far_from_piece = result.far_nodes(
@@ -133,6 +144,11 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
     import dask.array as da
 
     from .._chunked import grid_in_chunks
+
+    if table.covariate_names or options.keys() & {"limits", "uncertainty"}:
+        raise click.UsageError(
+            "--covariates, --limits and --uncertainty work only without --chunks"
+        )
 
     def stored(name: str, array: Array) -> Any:
         path = folder / f"{name}.npy"

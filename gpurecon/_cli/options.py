@@ -52,6 +52,16 @@ def _anisotropy(value: str) -> Any:
     return [numbers[row * side : (row + 1) * side] for row in range(side)]
 
 
+def _limits(value: str) -> list[float | None]:
+    return [None if end.strip().lower() in ("", "none") else float(end) for end in value.split(",")]
+
+
+limits = click.option(
+    "--limits",
+    type=_limits,
+    metavar="LOW,HIGH",
+    help="The result stays within these. Leave one out for an open side, as in 0,",
+)
 anisotropy = click.option(
     "--anisotropy",
     type=_anisotropy,

@@ -35,14 +35,34 @@ def _facts_of(found: list[deconvolution.DeconvolutionOptions]) -> dict[str, str]
     return facts
 
 
+def _grey_like(job: PictureJob, name: str, path: Path) -> Any:
+    pixels = read_grey(path)
+    if list(pixels.shape) != job.shape:
+        raise ValueError(f"{name} has shape {pixels.shape}, but the image has {tuple(job.shape)}")
+    return pixels
+
+
 @click.command()
 @click.argument("image", type=EXISTING)
 @click.option("--mask", type=EXISTING, help="A picture that is not 0 where pixels are missing.")
 @click.option("--missing", type=float, help="A value that marks missing pixels.")
 @shared.spline_options
 @shared.anisotropy
+@shared.limits
+@click.option(
+    "--covariates",
+    type=EXISTING,
+    multiple=True,
+    help="Another picture of the scene, which may have gaps too. Repeat it for several.",
+)
 @picture_options
-def inpaint(image: Path, mask: Path | None, missing: float | None, **options: Any) -> None:
+def inpaint(
+    image: Path,
+    mask: Path | None,
+    missing: float | None,
+    covariates: tuple[Path, ...],
+    **options: Any,
+) -> None:
     """Fill the pixels that are NaN, fully transparent or masked."""
     job = PictureJob([image], **options)
     source = job.source
@@ -53,17 +73,17 @@ def inpaint(image: Path, mask: Path | None, missing: float | None, **options: An
     if "alpha" in source.attrs:
         holes = holes | (source.isel(channel=-1, drop=True) == 0)
     if mask is not None:
-        marked = read_grey(mask) != 0
-        if list(marked.shape) != job.shape:
-            raise ValueError(
-                f"the mask has shape {marked.shape}, but the image has {tuple(job.shape)}"
-            )
+        marked = _grey_like(job, "the mask", mask) != 0
         spatial_dims = [dim for dim in source.dims if dim not in channel_dims]
         holes = holes | type(source)(marked, dims=spatial_dims)
     holes = holes.transpose(*source.dims)
+    guides = [_grey_like(job, f"the covariate {path}", path) for path in covariates]
+    if missing is not None:
+        guides = [np.where(guide == missing, np.nan, guide) for guide in guides]
     result = _images.inpaint(
         source,
         holes.values,
+        covariates=np.stack(guides, axis=-1) if guides else None,
         channel_axis=job.channel_axis,
         device=job.device,
         progress=shared.shows_progress(),

@@ -13,6 +13,7 @@ from .._common import ceil_div, replacing
 _MOST_PIXELS = 1600  # on a side
 _MOST_VARIABLES = 6
 _DOTS_PER_INCH = 130
+_DEVIATIONS_FOR_95_PERCENT = 1.96
 _MOST_ELONGATED = 10  # a map that is longer than this many times its width is stretched to fit
 
 
@@ -42,20 +43,35 @@ def _thinned(array: Any, dims: Any) -> Any:
 
 
 def of_grid(dataset: Any) -> Figure:
-    """A curve or a map of each variable; of a volume, the three middle slices."""
+    """A curve or a map of each variable; of a volume, the three middle slices.
+
+    A deviation is a band around its curve, or a map beside its own.
+    """
+    deviation_of = {name: array.attrs.get("ancillary_variables") for name, array in dataset.items()}
+    names = [name for name in dataset if name not in deviation_of.values()]
+    if len(dataset.dims) > 1:
+        names = [own for name in names for own in (name, deviation_of[name]) if own]
     views = []
-    for variable in list(dataset.values())[:_MOST_VARIABLES]:
+    for variable in (dataset[name] for name in names[:_MOST_VARIABLES]):
         if variable.ndim == 3:
             views += [variable.isel({dim: size // 2}) for dim, size in variable.sizes.items()]
         else:
             views.append(variable)
-    figure, axes = panels(1, size=(7.2, 6)) if len(views) == 1 else panels(len(views))
+    columns = 2 if len(dataset.dims) == 2 and any(deviation_of.values()) else 3
+    figure, axes = panels(1, size=(7.2, 6)) if len(views) == 1 else panels(len(views), columns)
     for view, axis in zip(views, axes, strict=True):
         if view.ndim == 1:
             view.plot.line(ax=axis)
+            if deviation_of[view.name]:
+                reach = _DEVIATIONS_FOR_95_PERCENT * dataset[deviation_of[view.name]]
+                axis.fill_between(
+                    view[view.dims[0]], view - reach, view + reach, alpha=0.3, label="95 %"
+                )
+                axis.legend()
             continue
         view = _thinned(view, view.dims).compute()
-        view.plot.imshow(ax=axis, center=False, cmap="viridis")
+        colours = "magma" if view.name in deviation_of.values() else "viridis"
+        view.plot.imshow(ax=axis, center=False, cmap=colours)
         shorter, longer = sorted(float(np.ptp(view[dim].values)) for dim in view.dims)
         axis.set_aspect("equal" if longer < _MOST_ELONGATED * shorter else "auto")
     return figure

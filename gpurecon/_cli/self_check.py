@@ -55,6 +55,15 @@ def _fit_jobs() -> dict[str, Job]:
     def at_points(put: Put) -> Array:
         return gpurecon.fit(put(points), put(values), 5, smoothing=1)(put(points))
 
+    def error_map(axes: int, shape: int) -> Job:
+        def job(put: Put) -> Array:
+            places = put(points[:, :axes])
+            return gpurecon.fit(places, put(values), shape, smoothing=1, uncertainty=True).std(
+                places
+            )
+
+        return job
+
     return {
         "fit, 2-D with patches": gridding(2, 110, smoothing=1e-7, max_distance=0.02),
         "fit, 2-D, chosen smoothing": gridding(2, (20, 21), boundary=("mirror", "periodic")),
@@ -65,7 +74,10 @@ def _fit_jobs() -> dict[str, Job]:
             put(np.r_[points, points**2, points**0.5][:, :2]), put(np.tile(values, 3)), 9, tol=1e-8
         ),
         "fit, 1-D": gridding(1, 300, two_channels, smoothing="gcv"),
+        "fit, within limits": gridding(2, 20, smoothing=1e-4, limits=(0, None)),
         "spline at points": at_points,
+        "error map, 1-D": error_map(1, 300),
+        "error map, 2-D": error_map(2, 15),
     }
 
 

@@ -125,6 +125,21 @@ def positive(name: str, value: Any) -> float:
     return real
 
 
+def limits(value: Any) -> tuple[float, float] | None:
+    """A low and a high, of which one may be infinite; or None if there is neither."""
+    if value is None:
+        return None
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"limits must be a pair (low, high), either of them None, not {value!r}")
+    low, high = (
+        open_end if end is None or end == open_end else number("limits", end)
+        for end, open_end in zip(value, (-math.inf, math.inf), strict=True)
+    )
+    if low >= high:
+        raise ValueError(f"limits must have the low below the high, not {value!r}")
+    return None if (low, high) == (-math.inf, math.inf) else (low, high)
+
+
 def per_axis(name: str, value: Any, axes: int) -> list[Any]:
     """A list with an entry for each axis, from one value for all or one for each."""
     if _is_text_array(value):

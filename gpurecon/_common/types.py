@@ -30,6 +30,9 @@ Lengths: TypeAlias = float | Sequence[float]
 Anisotropy: TypeAlias = Literal["auto"] | tuple[float, float] | numpy.typing.ArrayLike
 """A symmetric matrix or, in 2-D, a ratio and an angle."""
 
+Limits: TypeAlias = tuple[float | None, float | None] | Sequence[float | None]
+"""The lowest and highest value of a result. None leaves that side open."""
+
 Smoothing: TypeAlias = float | Literal["auto", "gcv"]
 Loss: TypeAlias = Literal["squared", "huber"]
 Boundary: TypeAlias = Literal["free", "mirror", "symmetric", "periodic"]

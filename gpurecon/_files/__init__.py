@@ -1,6 +1,7 @@
 """Reading tables and images, and writing grids, for the command line."""
 
 from .columns import axis_of
+from .covariate_grids import CovariateGrid
 from .formats import CHANNEL
 from .grids import labelled_grid
 from .matrices import is_text_matrix, read_matrix
@@ -10,6 +11,7 @@ from .writing import check_writable, converted, stored_type, write
 
 __all__ = [
     "CHANNEL",
+    "CovariateGrid",
     "Piece",
     "Table",
     "TableOptions",

@@ -19,6 +19,7 @@ class Selection(NamedTuple):
     values: list[int]
     weights: list[int]
     """One column or none."""
+    covariates: list[int]
 
 
 def _words(name: str) -> list[str]:
@@ -65,18 +66,20 @@ def select(
     columns: Sequence[str],
     values: Sequence[str],
     weights: Sequence[str],
+    covariates: Sequence[str],
     ndim: int | None = None,
 ) -> Selection:
     """Follow the options where given, and otherwise the header or GMT's order, x y [z] value."""
     coordinates = [find(label, names) for label in columns]
     value_columns = [find(label, names) for label in values]
     weight_columns = [find(label, names) for label in weights]
+    covariate_columns = [find(label, names) for label in covariates]
     if coordinates and not value_columns:  # --columns ends with the values
         split = ndim if ndim and ndim < len(coordinates) else len(coordinates) - 1
         value_columns = coordinates[split:]
         coordinates = coordinates[:split]
     elif not coordinates:
-        taken = value_columns + weight_columns
+        taken = value_columns + weight_columns + covariate_columns
         usable = [k for k, kind in enumerate(kinds) if kind != "text" and k not in taken]
         if any(names):  # an unnamed column beside named ones is a row number
             usable = [k for k in usable if names[k]]
@@ -89,10 +92,12 @@ def select(
             )
     if not 1 <= len(coordinates) <= 3 or len(set(coordinates)) < len(coordinates):
         raise ValueError("--columns takes 1 to 3 different coordinates, then the value")
+    if set(covariate_columns) & set(value_columns):
+        raise ValueError("--covariates names a column that is being gridded")
     latitude_comes_first = [geographic_axis_of(names[k]) for k in coordinates[:2]] == ["y", "x"]
     if latitude_comes_first:
         coordinates[:2] = reversed(coordinates[:2])
-    return Selection(coordinates[::-1], value_columns, weight_columns)
+    return Selection(coordinates[::-1], value_columns, weight_columns, covariate_columns)
 
 
 def _guess_coordinates(

@@ -12,10 +12,18 @@ from .tables import Table
 _DEGREES = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
 
 
-def labelled_grid(nodes: Any, grid: Grid, table: Table, **attrs: float) -> xr.Dataset:
-    """Node values, whose last axis runs over the table's value columns, as a variable for each."""
-    keys = _netcdf_names([*table.axis_names, *table.value_names])
-    dims, value_keys = keys[: grid.ndim], keys[grid.ndim :]
+def labelled_grid(
+    nodes: Any, grid: Grid, table: Table, deviations: Any = None, **attrs: float
+) -> xr.Dataset:
+    """Node values, whose last axis runs over the table's value columns, as a variable for each.
+
+    Any ``deviations`` follow them, as the ancillary variables of the CF conventions.
+    """
+    count = len(table.value_names)
+    keys = _netcdf_names(
+        [*table.axis_names, *table.value_names, *(f"{name}_std" for name in table.value_names)]
+    )
+    dims, value_keys, deviation_keys = keys[: grid.ndim], keys[grid.ndim : -count], keys[-count:]
     coords = {}
     for dim, title, positions in zip(dims, table.axis_names, grid.node_positions(), strict=True):
         notes = {"long_name": title}
@@ -27,6 +35,12 @@ def labelled_grid(nodes: Any, grid: Grid, table: Table, **attrs: float) -> xr.Da
         key: (dims, nodes[..., k], {"long_name": title})
         for k, (key, title) in enumerate(zip(value_keys, table.value_names, strict=True))
     }
+    if deviations is not None:
+        for k, (key, own_key) in enumerate(zip(value_keys, deviation_keys, strict=True)):
+            notes = variables[key][2]
+            notes["ancillary_variables"] = own_key
+            title = f"{notes['long_name']}, standard deviation"
+            variables[own_key] = (dims, deviations[..., k], {"long_name": title})
     return xr.Dataset(variables, coords, {"Conventions": "CF-1.7", **attrs})
 
 

@@ -36,6 +36,7 @@ class TableOptions:
     values: Sequence[str] = ()
     weights: str | None = None
     sigma: str | None = None
+    covariates: Sequence[str] = ()
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -47,6 +48,7 @@ class Piece(NamedTuple):
     points: Any
     values: Any
     weights: Any
+    covariates: Any
     unplaced: int
     """Rows left out for want of a coordinate or weight."""
 
@@ -89,10 +91,11 @@ class Table:
             kinds = [_kind_of(first.iloc[:, k]) for k in range(len(names))]
         weight = [name for name in (options.weights, options.sigma) if name]
         self._chosen = columns.select(
-            names, kinds, options.columns, options.values, weight, options.ndim
+            names, kinds, options.columns, options.values, weight, options.covariates, options.ndim
         )
         self._labels = [name or str(k) for k, name in enumerate(names)]
-        coordinates, values, _ = self._chosen
+        coordinates, values, _, covariates = self._chosen
+        self.covariate_names = [self._labels[k] for k in covariates]
         self._date_format = None
         if len(coordinates) == 1:
             (k,) = coordinates
@@ -133,7 +136,11 @@ class Table:
             weights = self._weights(frame)
             is_placed &= ~np.isnan(weights)
             weights = weights[is_placed]
-        return Piece(points[is_placed], values[is_placed], weights, int((~is_placed).sum()))
+        covariates = None
+        if self._chosen.covariates:
+            covariates = self._numbers(frame, self._chosen.covariates)[is_placed]
+        unplaced = int((~is_placed).sum())
+        return Piece(points[is_placed], values[is_placed], weights, covariates, unplaced)
 
     def _numbers(self, frame: pd.DataFrame, chosen: list[int]) -> Any:
         decimal = self._dialect.decimal if self._dialect else "."

@@ -9,8 +9,17 @@ from typing import Any
 import numpy as np
 
 from .._common import Image, Progress, checks, labels, ticker
-from .._common.types import Anisotropy, ArrayLike, Boundaries, DeviceName, Lengths, Smoothing
-from .._device import Array, Device, gather, result_dtype
+from .._common.types import (
+    Anisotropy,
+    ArrayLike,
+    Boundaries,
+    DeviceName,
+    Lengths,
+    Limits,
+    Smoothing,
+)
+from .._device import Array, Device, count_true, gather, result_dtype
+from .._scattered import checked_covariates, with_effects
 from .pixel_fit import PixelFit, pixel_grid
 
 _NARROWEST_HOLE = 4  # pixels: across fewer, a thin plate does not overshoot
@@ -29,6 +38,8 @@ def inpaint(
     boundary: Boundaries = "free",
     scale: Lengths | None = None,
     anisotropy: Anisotropy | None = None,
+    covariates: ArrayLike | None = None,
+    limits: Limits | None = None,
     tol: float = 1e-4,
     max_iter: int | None = None,
     device: DeviceName = None,
@@ -49,6 +60,11 @@ def inpaint(
     tension : float in [0, 1], optional
         It keeps wide holes from overshooting. If a picture or volume has such holes, and neither
         this nor the smoothing is given, it is chosen from the known pixels.
+    covariates : array, shape (*image axes, k), optional
+        Other pictures of the same scene, such as other days or a terrain model, with no axis for the
+        image's channels. They are fitted jointly, as in `fit`. Their own gaps are inpainted first.
+    limits : (low, high), optional
+        As for `fit`. Known pixels that are kept may lie outside them.
     degree, order, boundary, scale, anisotropy, tol, max_iter, device, progress
         As for `fit`. The period of a periodic axis is its length.
 
@@ -75,7 +91,9 @@ def inpaint(
     >>> gpurecon.inpaint(ramp)[1].round(6)
     array([1., 2., 3., 4.])
     """
-    target, origin, (array, holes) = gather(device, image=image, mask=mask)
+    target, origin, (array, holes, guides) = gather(
+        device, image=image, mask=mask, covariates=covariates
+    )
     with target, ticker(progress, "inpaint") as tick:
         xp = target.xp
         if holes is not None:
@@ -105,9 +123,12 @@ def inpaint(
                 order=order,
                 scale=None if scale is None else on_those_axes("scale", scale),
                 anisotropy=anisotropy,
+                limits=limits,
                 tol=tol,
                 max_iter=max_iter,
             )
+            if guides is not None:
+                guides = _without_gaps(target, guides, picture.shape, boundary, scale)
             shape = [picture.shape[k] for k in axes]
             if len(axes) > 1 and _has_wide_holes(missing.reshape(*shape, -1)):
                 pixel_fit = pixel_fit.choosing_tension()
@@ -118,13 +139,38 @@ def inpaint(
             ]
             (known,) = xp.nonzero(~missing.all(axis=1))
             points = _positions(target, known, shape)
-            nodes = pixel_fit.nodes(target, pixel_grid(bounds, rules), points, table[known], tick)
+            at_known = None if guides is None else guides[known]
+            grid = pixel_grid(bounds, rules)
+            spline = pixel_fit.spline(target, grid, points, table[known], tick, at_known)
+            nodes = spline.grid(covariates=None if guides is None else 0)
             # A periodic axis has one node more than pixels.
             filled = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)
+            if guides is not None:
+                filled = with_effects(target, filled, guides, spline.effects)
             if keeps_known:
                 filled = xp.where(missing, filled, table)
         result = origin.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
     return labels.like(image, result)
+
+
+def _without_gaps(
+    device: Device, covariates: Array, shape: tuple[int, ...], boundary: Any, scale: Any
+) -> Array:
+    """As a table with a row for each pixel. One that has no known pixel becomes 0, and has no effect."""
+    if covariates.shape == shape:
+        covariates = covariates[..., None]
+    if covariates.shape[:-1] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"covariates must have shape ({wanted}, k), not {covariates.shape}")
+    pixels = math.prod(shape)
+    table = checked_covariates(device, covariates.reshape(pixels, -1), pixels).copy()
+    for column in table.T:  # each has gaps of its own, and so a tension of its own
+        gaps = count_true(device, device.xp.isnan(column))
+        if gaps == pixels:
+            column[...] = 0
+        elif gaps:
+            column[...] = inpaint(column.reshape(shape), boundary=boundary, scale=scale).ravel()
+    return table
 
 
 def _has_wide_holes(missing: Array) -> bool:

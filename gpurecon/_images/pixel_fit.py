@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._common import Tick
-from .._device import Array, Device
-from .._scattered import FitOptions, Grid, PointSet, UndeterminedSlope, Values, make_grid, result
+from .._device import Array, Device, Origin
+from .._scattered import FitOptions, Grid, PointSet, Spline, UndeterminedSlope, Values, make_grid
 
 # By the number of axes, in grid units: little enough to pass for interpolation. Volumes get more,
 # which spares them the patch smoother.
@@ -51,15 +51,23 @@ class PixelFit(NamedTuple):
         smoothing = _LIGHT_SMOOTHING[grid.ndim] * self.options.smoothing_unit(grid)
         return dataclasses.replace(self.options, smoothing=smoothing)
 
-    def nodes(self, device: Device, grid: Grid, points: Array, table: Array, tick: Tick) -> Array:
-        """The fit to a table of pixels, a row for each of the float64 points, at the grid's nodes."""
+    def spline(
+        self,
+        device: Device,
+        grid: Grid,
+        points: Array,
+        table: Array,
+        tick: Tick,
+        covariates: Array = None,
+    ) -> Spline:
+        """The fit to a table of pixels, a row for each of the float64 points."""
         values = Values.checked(device, table, len(points))
         options = self.options_on(grid)
         try:
-            data = PointSet(device, grid, options, points).fit(values, tick)
+            data = PointSet(device, grid, options, points, None, covariates).fit(values, tick)
         except UndeterminedSlope:
             if not self.may_add_tension or options.order != 2:
                 raise
             options = dataclasses.replace(options, tension=_TENSION_ACROSS_A_LINE)
-            data = PointSet(device, grid, options, points).fit(values, tick)
-        return result.on_nodes(device, grid, data.pieces, data.coefficients)
+            data = PointSet(device, grid, options, points, None, covariates).fit(values, tick)
+        return Spline(data, Origin(device))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import Image, Progress, Tick, checks, labels, on_three_axes, ticker
-from .._common.types import ArrayLike, DeviceName, Shape, Smoothing
+from .._common.types import ArrayLike, DeviceName, Limits, Shape, Smoothing
 from .._device import Array, Device, gather
 from .._scattered import fit_rows, result
 from .pixel_fit import PixelFit, pixel_grid
@@ -29,6 +29,7 @@ def warp(
     tension: float | None = None,
     degree: int = 3,
     order: int | None = None,
+    limits: Limits | None = None,
     tol: float = 1e-4,
     max_iter: int | None = None,
     device: DeviceName = None,
@@ -54,6 +55,8 @@ def warp(
         For output pixels outside the region that the source pixels' centres are mapped onto.
     smoothing : float, "auto" or "gcv", optional
         In output pixels; by default very light.
+    limits : (low, high), optional
+        As for `fit`. They stop ringing at sharp edges. A separable map is then solved like any other.
     tension, degree, order, tol, max_iter, device, progress
         As for `fit`.
 
@@ -90,6 +93,12 @@ def warp(
             raise TypeError(f"fill must be a number that the result can hold, not {fill!r}")
         is_separable = all(positions.ndim == 1 for positions in maps)
         _check_maps(maps, picture.shape, is_separable)
+        if is_separable and checks.limits(limits):  # they tie the axes together
+            maps = [
+                m.reshape(-1, *(1,) * (ndim - 1 - axis))[(None,) * axis]
+                for axis, m in enumerate(maps)
+            ]
+            is_separable = False
         if is_separable and tension:
             raise ValueError(
                 "a separable warp takes no tension: pass coordinates of the image's shape"
@@ -100,6 +109,7 @@ def warp(
             tension=tension,
             degree=degree,
             order=order,
+            limits=limits,
             tol=tol,
             max_iter=max_iter,
         )
@@ -203,9 +213,9 @@ def _warp_scattered(
     if not bool(covered.any()):
         return
     spans = [_Span.for_fit(points[..., axis], size) for axis, size in enumerate(sizes)]
-    nodes = pixel_fit.nodes(
+    nodes = pixel_fit.spline(
         device, pixel_grid(spans), points.reshape(-1, len(shape)), picture.table, tick
-    )
+    ).grid()
     overlaps = [span.overlap(0, size - 1) for span, size in zip(spans, sizes, strict=True)]
     in_nodes, in_output = zip(*overlaps, strict=True)
     output[in_output] = xp.where(covered[in_output][..., None], nodes[in_nodes], output[in_output])

@@ -5,8 +5,8 @@
 
 from .conjugate_gradients import ConjugateGradients, Outcome, Readout
 from .cycle import Cycle
-from .layout import HALO, Colours, Layout
-from .levels import DirectLevel, Level, Steps, StoredLevel, describe_levels
+from .layout import HALO, Colours, Layout, diagonal_product
+from .levels import DirectLevel, Level, Steps, StoredLevel, describe_levels, inverse_factor
 from .patches import Patches, PatchShape
 from .relaxation import point_sweep, red_black_sweep
 from .stencil import PackedStencil
@@ -31,6 +31,8 @@ __all__ = [
     "coarsened",
     "coarsening_plan",
     "describe_levels",
+    "diagonal_product",
+    "inverse_factor",
     "point_sweep",
     "red_black_sweep",
 ]

@@ -1,4 +1,4 @@
-"""Flexible conjugate gradients in double precision, preconditioned by a V-cycle.
+"""Flexible conjugate gradients, preconditioned by a V-cycle.
 
 Each iteration is, for all channels at once:
 
@@ -9,6 +9,9 @@ Each iteration is, for all channels at once:
 
 A small residual says little about the error in wide gaps. So the iteration stops on an estimate of
 the error itself: the sum of the steps still to come, if they go on shrinking as they have.
+
+The solution and the first residual are in double precision. The iteration only corrects the first
+guess, so for a well-conditioned matrix r, p and q may be in single.
 """
 
 import math
@@ -19,10 +22,10 @@ import numpy as np
 from .._common import Tick, ceil_div, ignore
 from .._device import Array, Device, Launch, sum_launches
 from .cycle import Cycle
-from .layout import Layout, copy
+from .layout import Layout, clear, copy
 
 _MOST_LINES_PER_SUM = 32
-"""That one thread adds up; fewer on small grids, to keep a GPU's threads busy."""
+"""That one thread of a GPU adds up; fewer on small grids, to keep it busy."""
 
 
 # Right-hand sides are scaled to about 1, so an error of this size is round-off.
@@ -67,13 +70,13 @@ class _Groups(NamedTuple):
 
 class _Sums(NamedTuple):
     """For each channel. The first four are of the first guess x, and the rest of an iteration; of
-    those, the last three are over the values read out. Products come in pairs, so the two x_q are spare.
+    those, the last three are over the values read out. Products come in pairs, so two are spare.
     """
 
     x_b: Array
-    x_q: Array
+    x_b_again: Array
     x_r: Array
-    x_q_again: Array
+    x_r_again: Array
     z_r: Array
     z_q: Array
     p_r: Array
@@ -87,25 +90,39 @@ _AT_THE_START = _Sums._fields.index("z_r")
 
 
 class ConjugateGradients:
-    """Solves for the right-hand sides in ``r``, each scaled to about 1, and leaves them in ``x``."""
+    """Solves for the right-hand sides in ``r``, each scaled to about 1, and leaves them in ``x``.
+
+    All of ``r``, padding included, has to be written before each solve.
+    """
 
     def __init__(
-        self, device: Device, grid: Layout, operator: Operator, cycle: Cycle, readout: Readout
+        self,
+        device: Device,
+        grid: Layout,
+        operator: Operator,
+        cycle: Cycle,
+        readout: Readout,
+        in_single: bool = False,
     ) -> None:
         self._device = device
         self.x = grid.zeros(device)
         self.r = grid.zeros(device)
         self.plane = device.xp.zeros((grid.channels, 4))
         """What will be added to the solution: its spread counts in the relative error."""
-        p = grid.zeros(device)
-        q = grid.zeros(device)
+        if in_single:  # p and q take the place of the first residual, once the cycle has that
+            r = cycle.b
+            p, q = self.r.reshape(-1).view(np.float32).reshape(2, *grid.vector_shape)
+        else:
+            r, p, q = self.r, grid.zeros(device), grid.zeros(device)
         self._nodes = math.prod(n - t + 1 for n, t in zip(grid.size, readout.taps, strict=True))
 
         # The rows are the fields of `_Sums`, together so that one transfer fetches them all.
         self._sums = device.xp.zeros((len(_Sums._fields), grid.channels))
         before, after, z_sums, p_sums = (self._sums[k : k + 2] for k in range(0, 8, 2))
         node_sums = self._sums[8:]
-        lines_per_group = min(_MOST_LINES_PER_SUM, math.isqrt(grid.lines))
+        lines_per_group = math.isqrt(grid.lines)
+        if device.is_massively_parallel:
+            lines_per_group = min(lines_per_group, _MOST_LINES_PER_SUM)
         groups = _Groups(ceil_div(grid.lines, lines_per_group), lines_per_group)
         parts = device.xp.empty((len(node_sums), grid.channels, groups.count, grid.columns))
 
@@ -132,24 +149,23 @@ class ConjugateGradients:
         self._first_guess = device.program([r_to_cycle, *cycle.coarse_to_fine(self.x)])
         self._first_residual = device.program(
             [
-                *summed("dot_pair", before, u=self.x, v=self.r, w=q),
+                *summed("dot_pair", before, u=self.x, v=self.r, w=self.r),
                 *operator.product(self.x, self.r, factor=-1, base=self.r),
-                *summed("dot_pair", after, u=self.x, v=self.r, w=q),
+                *summed("dot_pair", after, u=self.x, v=self.r, w=self.r),
                 r_to_cycle,
+                *([clear(device, self.r)] if in_single else []),
             ]
         )
         self._iterate = device.program(
             [
                 *cycle.launches,  # step 1
-                *summed("dot_pair", z_sums, u=z, v=self.r, w=q),
+                *summed("dot_pair", z_sums, u=z, v=r, w=q),
                 quotients(z_sums[1], p_sums[1]),
                 each_node("next_direction", z=z, lengths=lengths, p=p),  # step 2
                 *operator.product(p, q),  # step 3
-                *summed("dot_pair", p_sums, u=p, v=self.r, w=q),
+                *summed("dot_pair", p_sums, u=p, v=r, w=q),
                 quotients(p_sums[0], p_sums[1]),
-                each_node(
-                    "take_step", p=p, q=q, lengths=lengths, x=self.x, r=self.r, rounded=cycle.b
-                ),
+                each_node("take_step", p=p, q=q, lengths=lengths, x=self.x, r=r, rounded=cycle.b),
                 *summed(
                     "measure_nodes", node_sums, readout=readout, plane=self.plane, p=p, x=self.x
                 ),

@@ -32,7 +32,7 @@ class Cycle:
             level.steps(b, x, r)
             for level, b, x, r in zip(levels, self._b, self._x, self._r, strict=True)
         ]
-        self._buffers = [t.buffers(channels, levels[k].dtype) for k, t in enumerate(transfers)]
+        self._buffers = [transfer.buffers(self._r[k]) for k, transfer in enumerate(transfers)]
 
         # For each level, all that follows its first smoothing. Built from the coarsest up.
         self._corrections: list[list[Launch]] = [[] for _ in levels]

@@ -133,6 +133,25 @@ def copy(device: Device, source: Array, target: Array) -> Launch:
     return device.bind("copy_vector", 1, source.size, source=source, target=target)
 
 
+def diagonal_product(
+    device: Device, diagonal: Array, x: Array, y: Array, factor: float, from_zero: bool = False
+) -> Launch:
+    """``y += factor * diagonal * x``, for a diagonal of one channel. ``from_zero`` overwrites y."""
+    *_, channels, pitch = x.shape
+    return device.bind(
+        "diagonal_product",
+        x.size // pitch,
+        pitch,
+        pitch=pitch,
+        channels=channels,
+        diagonal=diagonal,
+        x=x,
+        factor=factor,
+        from_zero=from_zero,
+        y=y,
+    )
+
+
 class Colours(NamedTuple):
     """A colouring of items on three axes, and one of its colours on the first two.
 
@@ -143,6 +162,7 @@ class Colours(NamedTuple):
     period: tuple[int, ...]
     body: tuple[int, ...]
     count: tuple[int, ...]  # type: ignore[assignment]
+    stride: tuple[int, ...]
     colour: tuple[int, ...] = (0, 0)
     members: tuple[int, ...] = (1, 1)
 
@@ -167,7 +187,7 @@ class Colours(NamedTuple):
             periods.append(period)
             bodies.append(body)
             counts.append(period + items - body)
-        return cls(tuple(periods), tuple(bodies), tuple(counts))
+        return cls(tuple(periods), tuple(bodies), tuple(counts), tuple(strides))
 
     def members_of(self, axis: int, colour: int) -> int:
         """How many items on an axis have that colour."""

@@ -86,10 +86,8 @@ class DirectLevel:
         self.device = stencil.device
         self.layout = stencil.layout
         self.dtype = np.dtype(float)
-        values, rows, columns = stencil.triplets()
-        size = self.layout.nodes
-        matrix = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
-        factor, self.is_indefinite = _inverse_factor(matrix)
+        self.stencil = stencil
+        factor, self.is_indefinite = inverse_factor(stencil)
         # The kernel reads a matrix by columns, so each is stored transposed.
         self._factor = self.device.asarray(factor.T)
         self._transposed_factor = self.device.asarray(factor)
@@ -128,10 +126,13 @@ class DirectLevel:
         return "direct"
 
 
-def _inverse_factor(matrix: Array) -> tuple[Array, bool]:
+def inverse_factor(stencil: PackedStencil) -> tuple[Array, bool]:
     """F with FᵀF the inverse, less any directions that round-off hides; and whether it is indefinite."""
     import scipy.linalg
 
+    values, rows, columns = stencil.triplets()
+    size = stencil.layout.nodes
+    matrix = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     matrix = matrix * scale * scale[:, None]

@@ -35,6 +35,10 @@ class PackedStencil(NamedTuple):
         no_offset = self.layout.radius[2]
         return self.entries[:, :, :1, no_offset].copy()
 
+    def add_to_diagonal(self, vector: Array) -> Self:
+        self.entries[:, :, :1, self.layout.radius[2]] += vector
+        return self.fill_halo()
+
     def fill_halo(self) -> Self:
         """Repeat the other end of a periodic last axis, as products expect."""
         if self.layout.periodic[2]:

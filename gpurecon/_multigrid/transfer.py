@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,6 +72,24 @@ def _tables(axis: Axis) -> _Tables:
     )
 
 
+@functools.lru_cache(maxsize=64)
+def _pair_tables(axis: Axis, is_halved: bool) -> list[tuple[Array, Array]]:
+    """For each offset d within the radius, the taps whose output J has U[:, J] · U[:, J + d]."""
+    offsets = range(-axis.degree, axis.degree + 1)
+    if not is_halved:
+        return [(np.arange(axis.size)[None], np.full((1, axis.size), d == 0)) for d in offsets]
+    tables = _tables(axis)
+    index, weight = tables.down
+    taps, size = index.shape
+    own = np.arange(size) + axis.degree  # the rows of the continued tables
+    pairs = []
+    for d in offsets:
+        others_tap = np.arange(taps)[:, None] + tables.first[own] - tables.first[own + d]
+        overlaps = (others_tap >= 0) & (others_tap < taps)
+        pairs.append((index, weight * overlaps * tables.weight[own + d, others_tap % taps]))
+    return pairs
+
+
 class AxisTransfer:
     """U along one axis."""
 
@@ -125,12 +143,39 @@ class Transfer:
             stencil = transfer.galerkin(stencil, k)
         return stencil
 
-    def buffers(self, channels: int, dtype: Any) -> list[Array]:
-        """The vectors between one axis's pass and the next."""
-        grid = self.fine.with_channels(channels)
+    def add_galerkin_of_diagonal(self, diagonal: Array, coarse: PackedStencil) -> PackedStencil:
+        """``coarse += Uᵀ diag(diagonal) U``, with no fine stencil."""
+        device = self.device
+        z_pairs, y_pairs, x_pairs = (
+            [Taps.upload(device, *tables) for tables in _pair_tables(axis, k in self.axes)]
+            for k, axis in enumerate(self.fine.axes)
+        )
+        radius_z, radius_y, _ = self.coarse.radius
+        entries = coarse.entries[self.coarse.inside]
+        fine = device.asarray(diagonal[self.fine.inside][:, :, 0])
+        for dz in range(radius_z + 1):
+            across_z = z_pairs[radius_z + dz].apply(fine, 0)
+            for dy in range(-radius_y if dz else 0, radius_y + 1):
+                across = y_pairs[radius_y + dy].apply(across_z, 1)
+                block = dz * (2 * radius_y + 1) + dy
+                for place, along in enumerate(x_pairs):
+                    entries[:, :, block, place] += along.apply(across, 2)
+        return coarse.fill_halo()
+
+    def buffers(self, spare: Array) -> list[Array]:
+        """The vectors between one axis's pass and the next.
+
+        A second one lies in a ``spare`` fine vector, which may be the one that is restricted. Its lines
+        are as long, so its padding is the same.
+        """
+        grid = self.fine.like(spare)
         halved = list(self.axes)
         layouts = [coarsened(grid, halved[:done]) for done in range(1, len(halved))]
-        return [layout.zeros(self.device, dtype) for layout in layouts]
+        own = [layout.zeros(self.device, spare.dtype) for layout in layouts[:1]]
+        return own + [
+            spare.reshape(-1)[: layout.rows * layout.pitch].reshape(layout.vector_shape)
+            for layout in layouts[1:]
+        ]
 
     def restrict(self, fine: Array, coarse: Array, buffers: list[Array]) -> list[Launch]:
         """``coarse = Uᵀ fine``."""

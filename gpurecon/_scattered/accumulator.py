@@ -28,6 +28,8 @@ from .planning import Job, require_memory
 from .sources import PointSet, RunningSums
 from .spline import Spline, delivered
 
+_WITH_ALL_SAMPLES = "use gpurecon.fit, on the samples or on their means over cells"
+
 
 class _Piece(NamedTuple):
     """Checked samples that have not been summed yet."""
@@ -240,7 +242,7 @@ class Accumulator:
             As for `gpurecon.fit`.
         **options
             ``smoothing``, ``tension``, ``anisotropy``, ``tol``, ``max_iter`` and ``memory_limit``,
-            as for `gpurecon.fit`.
+            as for `gpurecon.fit`. Also ``limits`` and ``uncertainty``, until the samples are summed.
 
         Returns
         -------
@@ -251,6 +253,8 @@ class Accumulator:
         ValueError, MemoryError
             As `gpurecon.fit` does, and if no samples have been added.
         """
+        if "covariates" in options:
+            raise ValueError("an Accumulator keeps no covariates: use gpurecon.fit")
         if unknown := options.keys() - SolveKeywords.__optional_keys__:
             raise TypeError(f"Accumulator.fit takes no argument {', '.join(sorted(unknown))}")
         keywords: OptionKeywords = {**self._keywords, **options}
@@ -264,6 +268,7 @@ class Accumulator:
                     points, values, weights = self._joined_pieces(device)
                     data = PointSet(device, self._grid, checked, points, weights).fit(values, tick)
                 else:
+                    checked.require_plain("once samples are summed", _WITH_ALL_SAMPLES)
                     if self._pieces:
                         self._sum_pieces(device)
                     data = self._sums.fit(

@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._common import Progress, as_real, checks, labels, ticker
+from .._common import Progress, as_real, checks, labels
 from .._common.types import (
     Anisotropy,
     ArrayLike,
@@ -18,18 +18,18 @@ from .._common.types import (
     Boundaries,
     DeviceName,
     Lengths,
+    Limits,
     Loss,
     Shape,
     Smoothing,
 )
-from .._device import CPU, Array, Device, Origin, choose_device, gather, result_dtype
-from .grid import Grid, checked_bounds, extent_of, make_grid
-from .grid_warnings import rows_to_inspect, warn_of_a_poor_grid
-from .inputs import Values, checked_points, checked_weights
-from .options import FitKeywords, FitOptions
+from .._device import CPU, Array, Device, choose_device, gather, result_dtype
+from .grid import checked_bounds, extent_of
+from .inputs import checked_points
+from .options import FitKeywords
 from .planning import Job, plan_memory
-from .result import SplineData, far_nodes
-from .sources import PointSet
+from .problem import Problem, grid_and_options, split_covariates, split_keywords
+from .result import far_nodes
 from .spline import Spline, delivered, grid_of
 
 
@@ -48,6 +48,9 @@ def fit(
     boundary: Boundaries = "free",
     scale: Lengths | None = None,
     anisotropy: Anisotropy | None = None,
+    covariates: ArrayLike | None = None,
+    limits: Limits | None = None,
+    uncertainty: bool = False,
     loss: Loss = "squared",
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -102,6 +105,15 @@ def fit(
         measures distance as ``‖L⁻¹ (x / scale)‖``. In 2-D, features are ``ratio`` times as long in
         the direction ``angle`` degrees from axis 0 towards axis 1. "auto" estimates it, and falls
         back to none where the evidence is weak.
+    covariates : array, shape (samples, k), optional
+        Other quantities at the samples, such as height. The model is then
+        ``S(x) + covariates @ effects``, fitted jointly, and evaluating it needs them too. Many or
+        collinear ones are shrunk towards 0. A NaN in one is a missing sample.
+    limits : (low, high), optional
+        Either may be None. The result is the best fit whose coefficients lie within them, so it does
+        too, between the nodes as well. Not together with covariates.
+    uncertainty : bool
+        Whether to compute the error map that `Spline.std` gives. It costs several fits.
     loss : {"squared", "huber"}
         "huber" bounds the pull of outliers.
     tol : float
@@ -172,6 +184,9 @@ def fit(
         boundary=boundary,
         scale=scale,
         anisotropy=anisotropy,
+        covariates=covariates,
+        limits=limits,
+        uncertainty=uncertainty,
         loss=loss,
         tol=tol,
         max_iter=max_iter,
@@ -180,8 +195,8 @@ def fit(
         device=device,
         progress=progress,
     )
-    fitted = _fit(points, values, shape, keywords)
-    return delivered(fitted.data, fitted.origin)
+    problem = Problem.checked(points, values, shape, keywords)
+    return delivered(problem.solve(), problem.origin)
 
 
 def reconstruct(
@@ -207,8 +222,9 @@ def reconstruct(
         are NaN.
     **options
         Any keywords of `fit`: ``spacing``, ``bounds``, ``weights``, ``smoothing``, ``tension``,
-        ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``loss``, ``tol``,
-        ``max_iter``, ``basis``, ``memory_limit``, ``device`` and ``progress``.
+        ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``limits``, ``loss``,
+        ``tol``, ``max_iter``, ``basis``, ``memory_limit``, ``device`` and ``progress``. Here
+        ``covariates`` is a pair: those at the samples, and those at the nodes, of shape (*shape, k).
 
     Returns
     -------
@@ -233,7 +249,9 @@ def reconstruct(
            [2. , nan, 3. ],
            [3. , 3.5, 4. ]])
     """
-    nodes, spline = grid_with_spline(points, values, shape, max_distance, options)
+    nodes, spline = grid_with_spline(
+        points, values, shape, max_distance, {**options, "uncertainty": False}
+    )
     if not (labels.is_labelled(values) or labels.is_labelled(points)):
         return nodes
     return labels.gridded(points, values, nodes, grid_of(spline).node_positions())
@@ -248,10 +266,13 @@ def grid_with_spline(
 ) -> tuple[Array, Spline]:
     """`reconstruct`, and the spline behind it on the device that computed it."""
     radius = None if max_distance is None else checks.positive("max_distance", max_distance)
-    data, origin, held, checked = _fit(points, values, shape, keywords)
-    spline = Spline(data, Origin(held.device))
+    keywords, at_nodes = split_covariates(keywords)
+    problem = Problem.checked(points, values, shape, keywords, at_nodes)
+    held, checked, origin, _ = problem
+    data = problem.solve()
+    spline = Spline(data, problem.on_the_device)
     with held.device:
-        nodes = spline.grid()
+        nodes = spline.grid(covariates=at_nodes)
         if radius is not None:
             grid = dataclasses.replace(held.grid, cells=data.grid.cells)
             far = far_nodes(held.device, grid, held.points, held.weights, checked, radius)
@@ -322,7 +343,7 @@ def estimate_memory(
             bounds = extent_of(table) if bounds is None else bounds
     pairs = checked_bounds(bounds)
     checks.integer("the number of axes", len(pairs), 1, 3)
-    grid, checked = _grid_and_options(pairs, count, shape, **rest)
+    grid, checked = grid_and_options(pairs, count, shape, **rest)
 
     value_type = result_dtype(np.dtype(dtype))
     parts = 2 if value_type.kind == "c" else 1
@@ -331,71 +352,3 @@ def estimate_memory(
     with choose_device(call.device, holder) as device:
         plan = plan_memory(device, job)
     return plan.needed + plan.patches
-
-
-class CallKeywords(NamedTuple):
-    """The keywords of `fit` that are neither about the grid nor part of `FitOptions`."""
-
-    weights: ArrayLike | None = None
-    device: DeviceName = None
-    progress: Progress = False
-
-
-def split_keywords(keywords: Mapping[str, Any]) -> tuple[CallKeywords, dict[str, Any]]:
-    """Those of the call, and the rest."""
-    rest = dict(keywords)
-    call = CallKeywords(**{name: rest.pop(name) for name in CallKeywords._fields if name in rest})
-    return call, rest
-
-
-def point_set(
-    device: Device,
-    points: Array,
-    weights: Array,
-    shape: Any,
-    *,
-    bounds: Any = None,
-    **keywords: Any,
-) -> PointSet:
-    """Check everything about a fit but its values."""
-    if points is None or points.size == 0:
-        raise ValueError("points is empty: there is nothing to fit")
-    table = checked_points(device, points)
-    count, ndim = table.shape
-    pairs = extent_of(table) if bounds is None else checked_bounds(bounds, ndim)
-    grid, options = _grid_and_options(pairs, count, shape, **keywords)
-    factors = checked_weights(device, weights, count)
-    if bounds is None or grid.default_nodes:
-        some_points = device.to_host(table[device.asarray(rows_to_inspect(count))])
-        warn_of_a_poor_grid(grid, some_points, count, extent=pairs if bounds is None else None)
-    return PointSet(device, grid.allowing_for(points.dtype), options, table, factors)
-
-
-def _grid_and_options(
-    bounds: Array,
-    samples: int,
-    shape: Any,
-    *,
-    spacing: Any = None,
-    boundary: Any = "free",
-    **keywords: Any,
-) -> tuple[Grid, FitOptions]:
-    options = FitOptions.checked(len(bounds), **keywords)
-    return make_grid(bounds, shape, spacing, boundary, options.scale, samples), options
-
-
-class _Fitted(NamedTuple):
-    data: SplineData
-    origin: Origin
-    points: PointSet
-    values: Values
-
-
-def _fit(points: Any, values: Any, shape: Any, keywords: Mapping[str, Any]) -> _Fitted:
-    call, rest = split_keywords(keywords)
-    device, origin, arrays = gather(call.device, values=values, points=points, weights=call.weights)
-    given_values, given_points, given_weights = arrays
-    with device, ticker(call.progress, "fit") as tick:
-        held = point_set(device, given_points, given_weights, shape, **rest)
-        checked = Values.checked(device, given_values, len(held.points))
-        return _Fitted(held.fit(checked, tick), origin, held, checked)

@@ -7,6 +7,8 @@
 3. For each group of channels, check that its samples determine the fit, and solve.
 4. Report, and warn if any solve fell short.
 
+With covariates, `sources.points` takes their effects off the values between steps 2 and 3.
+
 A `Source` holds the samples and receives the result. `sources` has those for one machine.
 """
 
@@ -14,11 +16,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from .._common import ConvergenceWarning, Tick, warn
-from .._multigrid import Outcome
 from .grid import Grid
 from .options import FitOptions, Regularisation
 from .report import Report
 from .selection import Choice, Evidence, Signals, informative
+from .solvers import Solution
 from .terms import Coverage
 
 __all__ = [
@@ -48,14 +50,13 @@ class Solved(NamedTuple):
 
     @classmethod
     def of(
-        cls, outcome: Outcome, levels: list[str], options: FitOptions, noise: Mapping[int, float]
+        cls, solution: Solution, levels: list[str], options: FitOptions, noise: Mapping[int, float]
     ) -> Self:
-        """From the outcome of a `System` or of Huber's rounds."""
-        converged, history = outcome.converged, outcome.history
+        converged, history, _ = solution.outcome
         if converged:
             shortfall = None
-        elif len(history) < options.max_iter:
-            shortfall = "the Huber weights did not settle: raise the smoothing or tol"
+        elif solution.unsettled:
+            shortfall = f"{solution.unsettled} did not settle: raise the smoothing or tol"
         else:
             shortfall = (
                 f"the fit stopped after {len(history)} iterations with an estimated error of "
@@ -114,13 +115,28 @@ class Fitted(NamedTuple):
     """By column."""
 
 
+class Settled(NamedTuple):
+    choice: Choice | None
+    regularisation: Regularisation
+
+
 def run_fit(source: Source, tick: Tick) -> Fitted:
     """Fit a source, which keeps the result."""
+    return solve(source, settle(source, tick), tick)
+
+
+def settle(source: Source, tick: Tick) -> Settled:
+    """Steps 1 and 2. The source adopts the grid and the metric."""
     choice = source.choose_model(tick) if source.options.needs_a_model else None
     if choice:
         options = choice.options(source.options)
         source.adopt(source.grid.suited_to(options.scale), options)
-    regularisation = source.options.given or _regularisation(source, choice, tick)
+    return Settled(choice, source.options.given or _regularisation(source, choice, tick))
+
+
+def solve(source: Source, settled: Settled, tick: Tick) -> Fitted:
+    """Steps 3 and 4."""
+    choice, regularisation = settled
     solves: list[Solved] = []
     for group in source.groups:
         coverage = group.coverage()

@@ -15,11 +15,19 @@ from .._common.types import (
     Boundaries,
     DeviceName,
     Lengths,
+    Limits,
     Loss,
     Smoothing,
 )
 from .._device import Array
-from .._splines import MOST_TAPS, ORDER_PAIRS, bspline_pieces, checked_basis, reproduces_lines
+from .._splines import (
+    MOST_TAPS,
+    ORDER_PAIRS,
+    bspline_pieces,
+    checked_basis,
+    is_bspline,
+    reproduces_lines,
+)
 from .grid import Grid
 from .metric import checked_anisotropy
 
@@ -30,11 +38,13 @@ _LARGEST_UNIT = 1e280
 
 
 class SolveKeywords(TypedDict, total=False):
-    """The keywords of `gpurecon.fit` that may change once the samples have been summed."""
+    """The keywords of `gpurecon.fit` that may change once the samples have been collected."""
 
     smoothing: Smoothing
     tension: float | None
     anisotropy: Anisotropy | None
+    limits: Limits | None
+    uncertainty: bool
     tol: float
     max_iter: int | None
     memory_limit: float | None
@@ -56,6 +66,7 @@ class FitKeywords(OptionKeywords, total=False):
     spacing: Lengths | None
     bounds: ArrayLike | None
     weights: ArrayLike | None
+    covariates: Any
     boundary: Boundaries
     device: DeviceName
     progress: Progress
@@ -99,6 +110,9 @@ class FitOptions:
     memory_limit: float | None
     chooses_anisotropy: bool
     may_choose_scale: bool
+    limits: tuple[float, float] | None = None
+    """Of which one may be infinite."""
+    uncertainty: bool = False
 
     @classmethod
     def checked(
@@ -116,6 +130,8 @@ class FitOptions:
         tol: Any = 1e-4,
         max_iter: Any = None,
         memory_limit: Any = None,
+        limits: Any = None,
+        uncertainty: Any = False,
     ) -> Self:
         """From the arguments of `gpurecon.fit`, for points with so many axes."""
         pieces = _checked_pieces(ndim, degree, basis)
@@ -124,6 +140,9 @@ class FitOptions:
         units = checks.per_axis("scale", 1.0 if scale is None else scale, ndim)
         if memory_limit is not None:
             memory_limit = checks.positive("memory_limit", memory_limit)
+        limits = checks.limits(limits)
+        if limits and not is_bspline(pieces):
+            raise ValueError("limits need B-splines, which are never negative: leave basis out")
         is_named = isinstance(anisotropy, str)
         if is_named:
             checks.choice("anisotropy", anisotropy, ("auto",))
@@ -144,6 +163,8 @@ class FitOptions:
             memory_limit=memory_limit,
             chooses_anisotropy=is_named and ndim > 1,
             may_choose_scale=chooses_metric and scale is None and ndim > 1,
+            limits=limits,
+            uncertainty=bool(checks.choice("uncertainty", uncertainty, (False, True))),
         )
 
     @property
@@ -196,6 +217,13 @@ class FitOptions:
         if isinstance(self.smoothing, str) or self.tension is None or self.chooses_anisotropy:
             return None
         return Regularisation(self.smoothing, self.tension)
+
+    def require_plain(self, where: str, remedy: str) -> None:
+        """Raise ValueError if it asks for what only samples on one machine can give."""
+        if self.limits or self.uncertainty:
+            raise ValueError(
+                f"{'limits' if self.limits else 'uncertainty'} cannot be had {where}: {remedy}"
+            )
 
     def fixed_at(self, regularisation: Regularisation) -> Self:
         smoothing, tension, _ = regularisation

@@ -9,9 +9,9 @@ from typing import Any, Unpack
 from .._common import Progress, checks, ticker
 from .._common.types import ArrayLike, Shape
 from .._device import CPU, HOST, adopt, gather, move
-from .api import point_set, split_keywords
 from .inputs import Values
 from .options import FitKeywords, Regularisation
+from .problem import point_set, split_keywords
 from .sources import PointSet
 from .spline import Spline, delivered
 
@@ -33,8 +33,9 @@ class Plan:
         The nodes on each axis.
     **options
         Any keywords of `gpurecon.fit`: ``spacing``, ``bounds``, ``weights``, ``smoothing``,
-        ``tension``, ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``loss``, ``tol``,
-        ``max_iter``, ``basis``, ``memory_limit``, ``device`` and ``progress``.
+        ``tension``, ``degree``, ``order``, ``boundary``, ``scale``, ``anisotropy``, ``covariates``,
+        ``limits``, ``uncertainty``, ``loss``, ``tol``, ``max_iter``,
+        ``basis``, ``memory_limit``, ``device`` and ``progress``.
 
     Raises
     ------
@@ -61,13 +62,15 @@ class Plan:
         self, points: ArrayLike, shape: Shape | None = None, **options: Unpack[FitKeywords]
     ) -> None:
         call, rest = split_keywords(options)
-        device, self._origin, arrays = gather(call.device, points=points, weights=call.weights)
+        device, self._origin, arrays = gather(
+            call.device, points=points, weights=call.weights, covariates=call.covariates
+        )
         self._progress = call.progress
         self._lock = threading.Lock()  # the set-up holds the solver's vectors
         with device:
             # Copies, so that the caller may reuse the arrays.
-            own_points, own_weights = (None if array is None else array.copy() for array in arrays)
-            self._points = point_set(device, own_points, own_weights, shape, **rest)
+            own_points, weights, covariates = (None if a is None else a.copy() for a in arrays)
+            self._points = point_set(device, own_points, weights, covariates, shape, **rest)
             self._points.prepare()
 
     def fit(self, values: ArrayLike, *, progress: Progress = None) -> Spline:
@@ -139,8 +142,7 @@ class Plan:
             for factor in factors:
                 options = same_metric.fixed_at(penalty.on_longer_steps(factor))
                 grid = dataclasses.replace(fine.grid, cells=finest.grid.cells).coarsened(factor)
-                coarse = PointSet(device, grid, options, fine.points, fine.weights)
-                fits.append(coarse.fit(checked, tick))
+                fits.append(fine.on(grid, options).fit(checked, tick))
         return [delivered(data, origin) for data in fits]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -150,6 +152,7 @@ class Plan:
             "options": held.options,
             "points": move(held.points, CPU),
             "weights": None if held.weights is None else move(held.weights, CPU),
+            "covariates": None if held.covariates is None else move(held.covariates, CPU),
             # A callable belongs to the process that made the plan, and need not pickle.
             "progress": False if callable(self._progress) else self._progress,
         }
@@ -158,7 +161,6 @@ class Plan:
         self._origin = HOST
         self._progress = state["progress"]
         self._lock = threading.Lock()
-        self._points = PointSet(
-            CPU, state["grid"], state["options"], state["points"], state["weights"]
-        )
+        names = ("grid", "options", "points", "weights", "covariates")
+        self._points = PointSet(CPU, *(state[name] for name in names))
         self._points.prepare()

@@ -5,17 +5,19 @@ Pickled splines name this module, so the class has to stay importable from it.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._common import checks, shape_text
+from .._common import checks, real_dtype, shape_text
 from .._common.types import ArrayLike, DeviceName, Shape
 from .._device import CPU, HOST, Array, Device, Origin, adopt, choose_device, device_of, move
 from .._splines import is_bspline
+from .covariates import covariates_like, with_effects
 from .grid import Grid
 from .inputs import checked_points
 from .report import Report
@@ -110,10 +112,16 @@ class Spline:
         return self._origin.deliver(noise.copy()) if noise.ndim else float(noise)
 
     @property
+    def effects(self) -> Array:
+        """The covariates' coefficients, shape (k, *channels). None if there were none."""
+        effects = self._data.effects
+        return None if effects is None else self._origin.deliver(effects.copy())
+
+    @property
     def settings(self) -> dict[str, Any]:
         """Plain values with which ``fit(points, values, **settings)`` repeats the fit, with no search.
 
-        Weights belong to the samples, and have to be passed again.
+        Weights and covariates belong to the samples, and have to be passed again.
         """
         details, pieces = self._data.details, self._data.pieces
         settings = {
@@ -129,6 +137,8 @@ class Spline:
             "basis": None if is_bspline(pieces) else pieces.tolist(),
             "loss": details.loss,
             "tol": details.tol,
+            "limits": details.limits and storage.open_ended(details.limits),
+            "uncertainty": True if self._data.deviation else None,
         }
         return {name: value for name, value in settings.items() if value is not None}
 
@@ -138,7 +148,12 @@ class Spline:
         return self._data.report
 
     def __call__(
-        self, points: ArrayLike, derivative: Shape | None = None, *, device: DeviceName = None
+        self,
+        points: ArrayLike,
+        derivative: Shape | None = None,
+        *,
+        covariates: ArrayLike | None = None,
+        device: DeviceName = None,
     ) -> Array:
         """Values at points, NaN beyond the bounds of an axis that is not periodic.
 
@@ -148,6 +163,9 @@ class Spline:
             In 1-D the last axis may be left out.
         derivative : sequence of int, optional
             The order of the derivative along each axis, in the units of the coordinates.
+        covariates : array, shape (..., k), or 0
+            For a spline that was fitted with covariates, and only then. 0 gives the spline alone.
+            With a derivative, pass that derivative of theirs.
         device : str, optional
             Where to compute.
 
@@ -161,27 +179,20 @@ class Spline:
         ValueError
             If the points have another number of axes, or are not finite.
         """
-        ndim = self._grid.ndim
         orders = self._orders(derivative)
-        places, origin = adopt("points", points)
-        if ndim == 1 and (places.ndim < 2 or places.shape[-1] != 1):
-            places = places[..., None]
-        if places.shape[-1:] != (ndim,):
-            raise ValueError(f"points must have shape (..., {ndim}), not {places.shape}")
-        # A GPU that holds either the points or the coefficients is preferred.
-        preferred = device_of(self._data.coefficients) if origin.device is CPU else origin.device
-        grid = self._grid.allowing_for(places.dtype)
-        with choose_device(device, preferred) as target:
-            table = checked_points(target, move(places, target).reshape(-1, ndim), ndim)
+        with self._at(points, device) as (target, grid, table, shape, origin):
+            given = self._covariates(target, covariates, shape)
             coefficients = self._coefficients_for(target, len(table))
             values = at_points(target, grid, self._data.pieces, coefficients, table, orders)
-            return origin.deliver(values.reshape((*places.shape[:-1], *values.shape[1:])))
+            values = values.reshape((*shape, *values.shape[1:]))
+            return origin.deliver(self._finished(target, values, orders, given))
 
     def grid(
         self,
         shape: Shape | None = None,
         derivative: Shape | None = None,
         *,
+        covariates: ArrayLike | None = None,
         device: DeviceName = None,
     ) -> Array:
         """Values on the nodes, or on another regular grid over the same bounds.
@@ -192,6 +203,9 @@ class Spline:
             The nodes of the other grid.
         derivative : sequence of int, optional
             The order of the derivative along each axis, in the units of the coordinates.
+        covariates : array, shape (*shape, k), or 0
+            For a spline that was fitted with covariates, and only then. 0 gives the spline alone.
+            With a derivative, pass that derivative of theirs.
         device : str, optional
             Where to compute.
 
@@ -215,13 +229,65 @@ class Spline:
         sizes = [checks.integer("shape", n, 1) for n in sizes]
         orders = self._orders(derivative)
         with choose_device(device, device_of(self._data.coefficients)) as target:
+            given = self._covariates(target, covariates, tuple(sizes))
             # Twice the result: the pass along each axis reads the one before.
             coefficients = self._coefficients_for(target, 2 * math.prod(sizes))
             values = on_grid(target, self._grid, self._data.pieces, coefficients, sizes, orders)
-            return self._origin.deliver(values)
+            return self._origin.deliver(self._finished(target, values, orders, given))
+
+    def std(self, points: ArrayLike | None = None, *, device: DeviceName = None) -> Array:
+        """The posterior standard deviation of the fitted field, after ``fit(..., uncertainty=True)``.
+
+        It is ``noise · sqrt(bᵀ (SᵀWS + λR)⁻¹ b)``, with b the B-splines at a point: exact in 1-D and on
+        small grids, and otherwise within about 7 %. That of a new sample is ``hypot(std, noise)``.
+        It ignores limits, and takes the covariates' effects as known.
+
+        Parameters
+        ----------
+        points : array, shape (..., axes), optional
+            By default, the nodes.
+        device : str, optional
+            Where to compute.
+
+        Returns
+        -------
+        array, shape (..., *channels) or (*shape, *channels)
+            NaN beyond the bounds.
+
+        Raises
+        ------
+        ValueError
+            If the spline was fitted without ``uncertainty=True``.
+
+        See Also
+        --------
+        simulate : Draws from the same posterior.
+
+        Examples
+        --------
+        >>> import numpy as np, gpurecon
+        >>> rng = np.random.default_rng(0)
+        >>> times = np.r_[rng.uniform(0, 4, 100), rng.uniform(6, 10, 100)]
+        >>> spline = gpurecon.fit(times, np.sin(times) + rng.normal(0, 0.1, 200), uncertainty=True)
+        >>> among_samples, in_the_gap = spline.std([2.0, 5.0])
+        >>> bool(in_the_gap > 2 * among_samples)
+        True
+        """
+        deviation = self._data.deviation
+        if deviation is None:
+            raise ValueError("this spline has no error map: fit it with uncertainty=True")
+        dtype = real_dtype(self._data.coefficients.dtype)
+        if points is None:
+            with choose_device(device, device_of(deviation.variances)) as target:
+                return self._origin.deliver(
+                    deviation.on(target).on_nodes(target, self._grid, dtype)
+                )
+        with self._at(points, device) as (target, grid, table, shape, origin):
+            found = deviation.on(target).at_points(target, grid, self.degree, table, dtype)
+            return origin.deliver(found.reshape((*shape, *found.shape[1:])))
 
     def to_scipy(self) -> scipy.interpolate.NdBSpline:
-        """The same function as SciPy's.
+        """The same function as SciPy's, without any covariates' effects.
 
         Returns
         -------
@@ -252,13 +318,17 @@ class Spline:
             knots = (np.repeat(positions[0], self.degree + 1),)
         return NdBSpline(knots, coefficients, self.degree, extrapolate=False)
 
-    def to_xarray(self, dims: Sequence[str] | None = None) -> xarray.DataArray:
+    def to_xarray(
+        self, dims: Sequence[str] | None = None, *, covariates: ArrayLike | None = None
+    ) -> xarray.DataArray:
         """The node values with their coordinates.
 
         Parameters
         ----------
         dims : sequence of str, optional
             The names of the grid's axes, by default the last of "z", "y" and "x".
+        covariates : array, shape (*shape, k), or 0
+            For a spline that was fitted with covariates, and only then. 0 gives the spline alone.
 
         Returns
         -------
@@ -276,7 +346,7 @@ class Spline:
 
         ndim = self._grid.ndim
         names = list("zyx"[-ndim:]) if dims is None else checks.per_axis("dims", dims, ndim)
-        values = Spline(self._data).grid()
+        values = Spline(self._data).grid(covariates=covariates)
         channels = [f"channel_{k}" if k else "channel" for k in range(values.ndim - ndim)]
         return xarray.DataArray(
             values,
@@ -317,6 +387,45 @@ class Spline:
             f"tension={self.tension:.3g}>"
         )
 
+    @contextlib.contextmanager
+    def _at(
+        self, points: ArrayLike, device: DeviceName
+    ) -> Iterator[tuple[Device, Grid, Array, tuple[int, ...], Origin]]:
+        """Where to compute, the grid, the points as a table there, their shape, and where they were."""
+        ndim = self._grid.ndim
+        places, origin = adopt("points", points)
+        if ndim == 1 and (places.ndim < 2 or places.shape[-1] != 1):
+            places = places[..., None]
+        if places.shape[-1:] != (ndim,):
+            raise ValueError(f"points must have shape (..., {ndim}), not {places.shape}")
+        # A GPU that holds either the points or the coefficients is preferred.
+        preferred = device_of(self._data.coefficients) if origin.device is CPU else origin.device
+        with choose_device(device, preferred) as target:
+            table = checked_points(target, move(places, target).reshape(-1, ndim), ndim)
+            yield target, self._grid.allowing_for(places.dtype), table, places.shape[:-1], origin
+
+    def _covariates(self, device: Device, covariates: Any, shape: tuple[int, ...]) -> Array:
+        effects = self._data.effects
+        if effects is None:
+            if covariates is not None:
+                raise ValueError("this spline was fitted without covariates, so it takes none")
+            return None
+        if covariates is None:
+            raise ValueError(
+                f"this spline was fitted with {len(effects)} covariate(s): pass covariates= with their "
+                "values here, or covariates=0 for the spline alone"
+            )
+        return covariates_like(device, covariates, shape, len(effects))
+
+    def _finished(
+        self, device: Device, values: Array, orders: list[int], covariates: Array
+    ) -> Array:
+        if covariates is not None:
+            return with_effects(device, values, covariates, self._data.effects)
+        if self._data.details.limits and not any(orders):  # round-off alone could cross them
+            device.xp.clip(values, *self._data.details.limits, out=values)
+        return values
+
     def _orders(self, derivative: Any) -> list[int]:
         ndim = self._grid.ndim
         if derivative is None:
@@ -338,7 +447,7 @@ class Spline:
 
 def delivered(data: SplineData, origin: Origin) -> Spline:
     """The spline on the device where its samples came from."""
-    return Spline(data._replace(coefficients=move(data.coefficients, origin.device)), origin)
+    return Spline(data.on(origin.device), origin)
 
 
 def grid_of(spline: Spline) -> Grid:

@@ -20,15 +20,18 @@ SKEW_FOR_PATCHES = 0.75
 """In 2-D, every node gets patches once a rotated metric couples the axes by this correlation, which
 is 2.6 : 1 on the diagonal."""
 
-# Matrix-free levels. Measured as the time of fits in 3-D, to dense, sparse and clustered samples.
+# Matrix-free levels. Measured as the time of fits to dense, sparse and clustered samples.
 
 CHEBYSHEV_DEGREE = 2
-"""Of the smoother. It is doubled where patches would pay."""
+"""Of the smoother."""
 
-FEWEST_MATRIX_FREE_NODES = 20_000
+HEAVY_CHEBYSHEV_DEGREE = 6
+"""The same, where patches would pay."""
+
+FEWEST_MATRIX_FREE_NODES = {2: 2_000_000, 3: 20_000}
 """A smaller grid has stencils whenever they fit."""
 
-MOST_MATRIX_FREE_DENSITY = 0.6
+MOST_MATRIX_FREE_DENSITY = {2: 0.1, 3: 1.5}
 """So has a level with more samples than this to a node."""
 
 MOST_MATRIX_FREE_RATIO = 100.0
@@ -72,6 +75,19 @@ NUGGET_PER_CAUTION = 0.25
 FILLS_THE_SPACE = 0.65
 """Blocks are as wide as the gaps once halving them multiplies the occupied ones by this share of
 2 ** axes. Even samples give 1, and tracks in a plane 0.5."""
+
+# Error maps. Measured as the time, and the error against a dense inverse.
+
+DEVIATION_ERROR = 0.05
+"""The RMS relative error of the deviation that draws are added for."""
+
+FEWEST_DRAWS = 16
+
+MOST_DRAWS = 96
+"""With these the error is 7 % even if no speckle can be told from detail."""
+
+DRAW_TOL = 0.05
+"""Of each draw's solve."""
 
 # The estimate of memory. Measured as the estimate over the real peak, which should be near 1.
 

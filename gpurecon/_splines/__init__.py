@@ -12,7 +12,7 @@ from .pieces import (
     reproduces_lines,
 )
 from .taps import Taps, padded_rows
-from .two_scale import two_scale
+from .two_scale import refinement_matrix, two_scale
 
 __all__ = [
     "ABSENT",
@@ -29,6 +29,7 @@ __all__ = [
     "gram_denominator",
     "is_bspline",
     "padded_rows",
+    "refinement_matrix",
     "reproduces_lines",
     "two_scale",
 ]

@@ -48,11 +48,15 @@ class Taps(NamedTuple):
     def upload(cls, device: Device, index: Array, weight: Array) -> Self:
         return cls(device, device.asarray(index, np.int64), device.asarray(weight, np.float64))
 
+    @staticmethod
+    def tables_of(matrix: Any) -> tuple[Array, Array]:
+        """The ``index`` and ``weight`` of a sparse matrix, on the host."""
+        entries = matrix.tocsr().tocoo()
+        return padded_rows(entries.row, entries.col, entries.data, matrix.shape[0])
+
     @classmethod
     def from_sparse(cls, device: Device, matrix: Any) -> Self:
-        entries = matrix.tocsr().tocoo()
-        tables = padded_rows(entries.row, entries.col, entries.data, matrix.shape[0])
-        return cls.upload(device, *tables)
+        return cls.upload(device, *cls.tables_of(matrix))
 
     @property
     def outputs(self) -> int:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,21 @@ class TwoScale(NamedTuple):
 def two_scale(axis: Axis) -> TwoScale:
     """Drop every other knot."""
     return _with_free_ends(axis) if axis.boundary == "free" else _with_fixed_ends(axis)
+
+
+@functools.lru_cache(maxsize=16)
+def refinement_matrix(fine: Axis, coarse: Axis) -> Any:
+    """Sparse, from the unknowns of an axis that has been halved any number of times to the fine ones."""
+    import scipy.sparse
+
+    matrix = scipy.sparse.eye_array(fine.size, format="csr")
+    while fine != coarse:
+        halved, first, weight = two_scale(fine)
+        columns, taps = np.nonzero(weight)
+        entries = (weight[columns, taps], ((first[columns] + taps) % fine.size, columns))
+        matrix = matrix @ scipy.sparse.csr_array(entries, (fine.size, halved.size))
+        fine = halved
+    return matrix
 
 
 def _with_free_ends(axis: Axis) -> TwoScale:

@@ -49,6 +49,9 @@ def reconstruct(
     boundary: Literal["free"] = "free",
     scale: Lengths | None = None,
     anisotropy: Anisotropy | None = None,
+    covariates: None = None,
+    limits: None = None,
+    uncertainty: Literal[False] = False,
     loss: Loss = "squared",
     max_distance: float | None = None,
     tol: float = 2e-4,
@@ -73,6 +76,8 @@ def reconstruct(
         more than a plane and noise.
     boundary : "free"
         Tiles have no other.
+    covariates, limits, uncertainty
+        Not offered in chunks. They need `gpurecon.fit`.
     tol : float
         The target for the largest error of a node, relative to the range of the values.
     max_iter : int, optional
@@ -123,6 +128,9 @@ def reconstruct(
         boundary=boundary,
         scale=scale,
         anisotropy=anisotropy,
+        covariates=covariates,
+        limits=limits,
+        uncertainty=uncertainty,
         loss=loss,
         max_distance=max_distance,
         tol=tol,

@@ -78,7 +78,7 @@ def prolong(stencil: Stencil, coarse: ArrayLike) -> Array:
         transfer = stencil._transfer
         argument = stencil._argument("coarse", coarse, transfer.coarse)
         fine = argument.zeros(transfer.fine)
-        buffers = transfer.buffers(argument.channels, float)
+        buffers = transfer.buffers(argument.zeros(transfer.fine))
         device.program(transfer.prolong(argument.vector, fine, buffers, add=False))()
         return argument.result(fine, transfer.fine)
 
@@ -117,7 +117,7 @@ def restrict(stencil: Stencil, fine: ArrayLike) -> Array:
         transfer = stencil._transfer
         argument = stencil._argument("fine", fine, transfer.fine)
         coarse = argument.zeros(transfer.coarse)
-        buffers = transfer.buffers(argument.channels, float)
+        buffers = transfer.buffers(argument.zeros(transfer.fine))
         device.program(transfer.restrict(argument.vector, coarse, buffers))()
         return argument.result(coarse, transfer.coarse)
 

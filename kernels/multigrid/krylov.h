@@ -2,7 +2,8 @@
 // device memory, so an iteration waits for the host only to test convergence.
 //
 // Kernels that sum take rows = channels x groups of lines and write
-// parts[sum][channel][group][column].
+// parts[sum][channel][group][column]. T is the preconditioner's precision, and W that of r, p and
+// q.
 #pragma once
 #include "multigrid/layout.h"
 
@@ -19,9 +20,9 @@ KERNEL step_lengths(Run<64> run, const double* above, const double* below, doubl
 }
 
 // Parts of u.v and u.w.
-template <class T>
-KERNEL dot_pair(Run<1280> run, Layout grid, Groups groups, const T* u, const double* v,
-                const double* w, double* parts) {
+template <class T, class W>
+KERNEL dot_pair(Run<1280> run, Layout grid, Groups groups, const T* u, const W* v, const W* w,
+                double* parts) {
   const Index channel = run.row / groups.count;
   const Index first = run.row % groups.count * groups.lines;
   const Index last = lesser(first + groups.lines, line_count(grid));
@@ -43,27 +44,31 @@ KERNEL dot_pair(Run<1280> run, Layout grid, Groups groups, const T* u, const dou
 }
 
 // p = z - lengths[channel] p. Rows are lines x channels.
-template <class T>
-KERNEL next_direction(Run<2048> run, Layout grid, const T* z, const double* lengths, double* p) {
+template <class T, class W>
+KERNEL next_direction(Run<2048> run, Layout grid, const T* z, const double* lengths, W* p) {
   const Index at = run.row * grid.pitch + HALO + run.column;
-  const double keep = -lengths[run.row % grid.channels];
+  const W keep = narrowed<W>(-lengths[run.row % grid.channels]);
   EACH(i, run.count) p[at + i] = z[at + i] + keep * p[at + i];
 }
 
 // x += a p and r -= a q, with a = lengths[channel]. `rounded` is the new r in the preconditioner's
-// precision. Rows are lines x channels.
-template <class T>
-KERNEL take_step(Run<2048> run, Layout grid, const double* p, const double* q,
-                 const double* lengths, double* x, double* r, T* rounded) {
+// precision, and may be r itself. Rows are lines x channels.
+template <class T, class W>
+KERNEL take_step(Run<2048> run, Layout grid, const W* p, const W* q, const double* lengths,
+                 double* x, W* r, T* rounded) {
   const Index channel = run.row % grid.channels;
   const Index at = run.row * grid.pitch + HALO + run.column;
   const double step = lengths[channel];
   EACH(i, run.count) {
     x[at + i] += step * p[at + i];
-    r[at + i] -= step * q[at + i];
-    rounded[at + i] = T(r[at + i]);
+    const W left = r[at + i] - narrowed<W>(step) * q[at + i];
+    r[at + i] = left;
+    rounded[at + i] = T(left);
   }
 }
+
+DEVICE float as_float(float x) { return x; }
+DEVICE float as_float(double x) { return narrowed<float>(x); }
 
 // What convergence is judged on: node values, a short filter of the unknowns along each axis.
 RECORD Readout {
@@ -73,8 +78,9 @@ RECORD Readout {
 
 // Parts of the sums of P^2, X and X^2 over the nodes, where P and X are the read-outs of p and x,
 // and X includes the plane[channel] = (value at node 0, slope on each axis).
+template <class W>
 KERNEL measure_nodes(Run<1280> run, Layout grid, Groups groups, Readout readout,
-                     const double* plane, const double* p, const double* x, double* parts) {
+                     const double* plane, const W* p, const double* x, double* parts) {
   const Index channel = run.row / groups.count;
   const Index first = run.row % groups.count * groups.lines;
   const Index last = lesser(first + groups.lines, line_count(grid));
@@ -104,7 +110,7 @@ KERNEL measure_nodes(Run<1280> run, Layout grid, Groups groups, Readout readout,
         const Index at = vector_at(grid, number + dz * grid.size[1] + dy, channel) + run.column;
         EACH(i, count) {
           const auto term = [&](double weight, int k) {
-            return narrowed<float>(weight) * narrowed<float>(p[at + i + k]);
+            return narrowed<float>(weight) * as_float(p[at + i + k]);
           };
           step[i] += narrowed<float>(w) * (term(w0, 0) + term(w1, 1) + term(w2, 2));
           value[i] += w * (w0 * x[at + i] + w1 * x[at + i + 1] + w2 * x[at + i + 2]);

@@ -105,6 +105,7 @@ RECORD Colours {
   Index period[3];
   Index body[3];
   Index count[3];    // colours on each axis
+  Index stride[3];   // from one item to the next
   Index colour[2];   // this launch's, along z and y
   Index members[2];  // how many have it, along z and y
 };
@@ -113,7 +114,7 @@ DEVICE Colouring along(const Colours& colours, int axis) {
   return {colours.period[axis], colours.body[axis]};
 }
 
-// Line k of those that have the launch's colour.
+// Item k of those that have the launch's colour: a line, if the strides are 1.
 DEVICE Line member_line(const Colours& colours, Index k) {
   return {along(colours, 0).member(colours.colour[0], k / colours.members[1]),
           along(colours, 1).member(colours.colour[1], k % colours.members[1])};

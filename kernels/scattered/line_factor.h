@@ -233,12 +233,11 @@ KERNEL factor_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, con
   }
 }
 
-// traces[line][piece] = that piece's share of the trace of the hat matrix, the sum of S'WS times
-// the inverse over the band. Null ends: one piece. Taps, rows and columns are as for the factor.
-// variants: Taps = 0, 2, 4
-template <int Taps>
-KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, const double* grams,
-                         const double* factor, const double* ends, double* traces) {
+// Walks back along a piece, and calls visit(cell, inverse, at) for each cell that starts in it.
+// inverse[at[a]][at[b]] is the entry of the matrix's inverse between the cell's taps a and b.
+template <int Taps, class Visit>
+DEVICE void each_cell_inverse(Run<1> run, const Chain& chain, Index span, Index pieces,
+                              const double* factor, const double* ends, Visit visit) {
   const int width = Taps ? Taps : int(chain.width);
   const int taps = Taps ? Taps : int(chain.taps);
   const int shared = width - 1;
@@ -246,7 +245,6 @@ KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, cons
   Triangle<Taps ? Taps : MOST_WIDTH> inverse = {};
   for (int k = 0; ends && k < shared; ++k)
     for (int m = 0; m < shared; ++m) inverse[k][m] = ends[(piece * shared + k) * shared + m];
-  double trace = 0;
   for (Index place = lesser((run.column + 1) * span, chain.size) - 1; place >= run.column * span;
        --place) {
     for (int k = shared; k > 0; --k)
@@ -257,13 +255,44 @@ KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, cons
     for (int d = 1; d < width; ++d) row[d] = column[d * chain.size] * scale;
     invert_row(inverse, 0, width, row, column[0] * column[0]);
     each_cell_from(chain, place, [&](Index cell) {
-      const double* entry = grams + (run.row * chain.cells + cell) * (taps * (taps + 1) / 2);
       int at[MOST_TAPS];
       for (int a = 0; a < taps; ++a) at[a] = Taps ? a : int(place_of(chain, cell + a) - place);
-      for (int a = 0; a < taps; ++a)
-        for (int b = a; b < taps; ++b, ++entry)
-          trace += (a == b ? 1 : 2) * entry[0] * inverse[at[a]][at[b]];
+      visit(cell, inverse, at);
     });
   }
-  traces[piece] = trace;
+}
+
+// traces[line][piece] = that piece's share of the trace of the hat matrix, the sum of S'WS times
+// the inverse over the band. Null ends: one piece. Taps, rows and columns are as for the factor.
+// variants: Taps = 0, 2, 4
+template <int Taps>
+KERNEL trace_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, const double* grams,
+                         const double* factor, const double* ends, double* traces) {
+  const int taps = Taps ? Taps : int(chain.taps);
+  double trace = 0;
+  each_cell_inverse<Taps>(run, chain, span, pieces, factor, ends,
+                          [&](Index cell, const auto& inverse, const int* at) {
+    const double* entry = grams + (run.row * chain.cells + cell) * (taps * (taps + 1) / 2);
+    for (int a = 0; a < taps; ++a)
+      for (int b = a; b < taps; ++b, ++entry)
+        trace += (a == b ? 1 : 2) * entry[0] * inverse[at[a]][at[b]];
+  });
+  traces[run.row * pieces + run.column] = trace;
+}
+
+// On a single line, variance[cell * per_cell + k] = b' inverse b, where b = basis[k] is the taps'
+// values at step k of a cell, from 0 to per_cell. Columns are pieces.
+KERNEL variance_line_pieces(Run<1> run, Chain chain, Index span, Index pieces, const double* factor,
+                            const double* ends, Index per_cell, const double* basis,
+                            double* variance) {
+  each_cell_inverse<0>(run, chain, span, pieces, factor, ends,
+                       [&](Index cell, const auto& inverse, const int* at) {
+    for (Index k = 0; k < per_cell + (cell + 1 == chain.cells); ++k) {
+      const double* b = basis + k * chain.taps;
+      double sum = 0;
+      for (int i = 0; i < chain.taps; ++i)
+        for (int j = 0; j < chain.taps; ++j) sum += b[i] * b[j] * inverse[at[i]][at[j]];
+      variance[cell * per_cell + k] = greater(sum, 0.0);
+    }
+  });
 }

@@ -167,26 +167,32 @@ struct Batch {
   }
 };
 
-// Calls visit(batch) for the samples that belong to one copy, on that `member` of the colour's
-// lines. A CUDA thread takes the one bin of its column and phase. A CPU thread has the line to
-// itself, and takes all of it in phase 0. A CUDA thread leaves a bin of over `most` samples to
-// crowds.h.
+// Calls visit(batch) for the samples that belong to one copy, on that `member` of the colour. For a
+// CUDA thread a member is a line, of which it takes the one bin of its column and phase, unless
+// that has over `most` samples and is left to crowds.h. For a CPU thread a member is a bundle of
+// lines, whose coefficients stay in cache, and it takes all of that in phase 0.
 template <class T, int N, class Visit>
 DEVICE void each_batch(Run<WHOLE_LINE> run, const Domain& domain, const Colours& colours,
                        Index member, const Index* starts, const double* positions, Index samples,
                        Index copy, Index copies, Index most, Visit visit) {
-  Batch<T, N> batch;
-  batch.cell = member_line(colours, member);
-  const Index* line = starts + (batch.cell.z * domain.cells[1] + batch.cell.y) * domain.bins;
   if (WIDTH > 1 && run.phase > 0) return;
   const Index bin = WIDTH > 1 ? 0 : along(colours, 2).member(run.phase, run.column);
   if (bin < 0) return;
-  const Index end = line[WIDTH > 1 ? domain.bins : bin + 1];
-  if (WIDTH == 1 && end - line[bin] > most) return;
-  for (batch.start = line[bin] + copy * BATCH; batch.start < end; batch.start += copies * BATCH) {
-    if constexpr (Batch<T, N>::size > 1) batch.count = int(lesser<Index>(BATCH, end - batch.start));
-    batch.load(domain, positions, samples);
-    visit(batch);
+  const Line item = member_line(colours, member);
+  const Line sides = WIDTH > 1 ? Line{colours.stride[0], colours.stride[1]} : Line{1, 1};
+  Batch<T, N> batch;
+  for (Index k = 0; k < sides.z * sides.y; ++k) {
+    batch.cell = {item.z * sides.z + k / sides.y, item.y * sides.y + k % sides.y};
+    if (WIDTH > 1 && (batch.cell.z >= domain.cells[0] || batch.cell.y >= domain.cells[1])) continue;
+    const Index* line = starts + (batch.cell.z * domain.cells[1] + batch.cell.y) * domain.bins;
+    const Index end = line[WIDTH > 1 ? domain.bins : bin + 1];
+    if (WIDTH == 1 && end - line[bin] > most) return;
+    for (batch.start = line[bin] + copy * BATCH; batch.start < end; batch.start += copies * BATCH) {
+      if constexpr (Batch<T, N>::size > 1)
+        batch.count = int(lesser<Index>(BATCH, end - batch.start));
+      batch.load(domain, positions, samples);
+      visit(batch);
+    }
   }
 }
 

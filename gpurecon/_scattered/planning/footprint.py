@@ -1,17 +1,19 @@
 """The bytes that a fit takes, counted array by array, for evenly spread samples."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._multigrid import PatchShape
 from .. import tuned
-from ..grid import Grid
+from ..grid import BIN, Grid
 from ..options import FitOptions, Regularisation
 from ..terms import PenaltyWeights
+from .lattice import points_per_cell
 from .levels import LevelShape, precisions
 
 _DOUBLE = 8  # bytes, as an index has too
-_CONJUGATE_GRADIENT_VECTORS = 4
 
 # Channels solved together read the stencil once, but each needs its own vectors. They may take so
 # many bytes between them, at about so many for each node and sample.
@@ -20,6 +22,15 @@ _CHANNEL_BYTES_PER_NODE = 64
 _CHANNEL_BYTES_PER_SAMPLE = 24
 _MOST_CHANNELS_ON_LINES = 4096  # there, channels are what fills the vector lanes
 _MOST_CHANNELS_ON_GRIDS = 64
+
+# With this much data in every block, beside the penalty's diagonal, the condition number is some
+# thousands at most. float32 then spoils a correction by 1e-4 of itself, which is small beside this tol.
+_LEAST_COVER_FOR_SINGLE = 0.002
+_LEAST_TOL_FOR_SINGLE = 1e-5
+
+_VECTORS_FOR_LIMITS = 16
+_BYTES_PER_LATTICE_POINT = 24  # in float32: the exact part, two sums, the result and its factors
+_BYTES_TO_DESPECKLE = 56
 
 DIAGONAL_PER_SAMPLE = 0.48
 """The integral of the squared cubic B-spline, 151 / 315: what one sample to a cell adds to the
@@ -47,6 +58,8 @@ class Job(NamedTuple):
     """Of the coefficients."""
     per_bin: float | None = None
     """Samples in a typical occupied bin, if known to differ from an even spread."""
+    sparsest: float | None = None
+    """Likewise, the weight to a cell in the emptiest block."""
 
     @classmethod
     def of(
@@ -77,7 +90,43 @@ class Job(NamedTuple):
 
     @property
     def channels_together(self) -> int:
+        if self.options.limits:
+            return 1
         return min(self.channels, channels_at_once(self.grid, self.samples))
+
+
+def data_diagonal(job: Job) -> float:
+    """Where there are samples."""
+    per_bin = job.per_bin or 1 + BIN * job.samples / math.prod(job.grid.shape)
+    return per_bin * DIAGONAL_PER_SAMPLE**job.grid.ndim
+
+
+def has_heavy_data(job: Job) -> bool:
+    """Whether patches would pay. Without them, such data take many times the iterations."""
+    if job.penalty is None:
+        return False
+    return data_diagonal(job) > tuned.PATCH_RATIO * job.penalty.diagonal()
+
+
+def grid_suits_single(job: Job) -> bool:
+    """Whether it is worth finding out if the job `iterates_in_single`."""
+    is_large = math.prod(job.grid.shape) >= tuned.FEWEST_MATRIX_FREE_NODES[3]
+    is_loose = job.options.tol >= _LEAST_TOL_FOR_SINGLE
+    return job.grid.ndim == 3 and is_large and is_loose and not job.options.limits
+
+
+def iterates_in_single(job: Job, cycle_dtype: Any) -> bool:
+    """Whether a matrix-free fit is so well conditioned that its corrections can be float32.
+
+    It has to have no wide gap, and no data that far outweigh the penalty.
+    """
+    if not (job.penalty and grid_suits_single(job) and cycle_dtype == np.float32):
+        return False
+    sparsest = job.sparsest
+    if sparsest is None:  # chance leaves some block with about half its share
+        sparsest = job.samples / math.prod(job.grid.cells) / 2
+    is_covered = sparsest >= _LEAST_COVER_FOR_SINGLE * job.penalty.diagonal()
+    return is_covered and not has_heavy_data(job)
 
 
 class Footprint(NamedTuple):
@@ -96,7 +145,9 @@ def footprint_on_a_line(job: Job) -> Footprint:
     set_up = cells * gram_and_factor + job.samples * sorted_sample
     # A channel has its sums on each cell and two vectors; and its values, sorted and detrended.
     channel = cells * _DOUBLE * (taps + 2) + job.samples * 2 * _DOUBLE
-    per_fit = job.channels_together * channel + cells * job.channels * job.itemsize
+    per_fit = (
+        job.channels_together * channel + cells * job.channels * job.itemsize + _for_extras(job)
+    )
     return Footprint(set_up + per_fit, 0, per_fit)
 
 
@@ -106,45 +157,61 @@ def footprint_on_a_grid(job: Job, shapes: list[LevelShape], matrix_free: int) ->
     is_searching = job.is_searching
     penalty = job.penalty or _typical_penalty(job)
     density = job.samples / math.prod(grid.cells)
-    dtypes = precisions(shapes, penalty, _fullest_bin(density))
+    dtypes = precisions(shapes, penalty, math.inf if job.options.limits else _fullest_bin(density))
     together = job.channels_together
     fine_entries = math.prod(shapes[0].layout.vector_shape)
     sorted_samples = _DOUBLE * job.samples * (grid.ndim + 1)  # positions and rows
 
     # Held from start to end: the samples, their bins (an index to four cells), values and the result.
     held = sorted_samples + fine_entries * _DOUBLE / 4
-    values = _DOUBLE * job.samples * together * _rows_per_channel(job)
-    values += fine_entries * job.channels * job.itemsize
+    values = _DOUBLE * job.samples * together * _rows_per_channel(job) + _for_extras(job)
+    if job.channels > together:  # else the result is made once the solver's vectors are gone
+        values += fine_entries * job.channels * job.itemsize
     # Held during a solve only, or during the set-up only.
-    solving: float = together * _DOUBLE * (_CONJUGATE_GRADIENT_VECTORS * fine_entries + job.samples)
+    in_single = matrix_free > 0 and iterates_in_single(job._replace(penalty=penalty), dtypes[0])
+    vectors = 2 if in_single else 4  # of conjugate gradients
+    solving: float = together * _DOUBLE * vectors * fine_entries
     setting_up = 0.0
     patches = 0.0
 
     for k, (shape, dtype) in enumerate(zip(shapes, dtypes, strict=True)):
         vector = math.prod(shape.layout.vector_shape) * dtype.itemsize
-        own_samples = sorted_samples if k > 0 else 0  # a coarse level sorts them again
+        own_samples = _DOUBLE * job.samples * grid.ndim if k > 0 else 0  # positions, sorted again
         solving += together * vector * tuned.CYCLE_VECTORS
         if k < matrix_free:
             held += vector + own_samples  # the smoother's diagonal
-            solving += together * vector  # and its direction
             continue
         entries = math.prod(shape.layout.stencil_shape)
         held += entries * dtype.itemsize
         # A data term that is kept is in double precision, beside the level's own stencil.
         is_kept = is_searching or (job.is_crowded and k == 0)
+        is_kept |= job.options.limits is not None and k == matrix_free
         if is_kept:
             held += entries * _DOUBLE
         if k == matrix_free:  # the first Galerkin product's intermediate stencils are the largest
             next_itemsize = dtypes[min(k + 1, len(dtypes) - 1)].itemsize
             scratch = _galerkin_scratch(grid.ndim, dtype.itemsize, next_itemsize, is_kept)
             setting_up = entries * scratch + own_samples
-        if k < len(shapes) - 1:
+        if k < len(shapes) - 1 and (shape.is_stretched or not in_single):
             patches += _patch_entries(shape, penalty, density, is_finest=k == 0) * dtype.itemsize
 
+    if job.options.limits:  # the levels with springs stand beside those without
+        held, solving, patches = 2 * held, 2 * solving, 2 * patches
     transient = max(setting_up, solving)
     # Patches are factored once the set-up's stencils are gone, and can take their place.
     beyond_peak = max(0.0, solving + patches - transient)
     return Footprint(held + values + transient, beyond_peak, values + solving)
+
+
+def _for_extras(job: Job) -> float:
+    """The bytes that limits and an error map take besides."""
+    nodes = math.prod(job.grid.shape)
+    needed = _VECTORS_FOR_LIMITS * _DOUBLE * nodes if job.options.limits else 0
+    if job.options.uncertainty:
+        per_cell = points_per_cell(job.grid, job.options.degree, has_heavy_data(job))
+        points, despeckled = (n**job.grid.ndim * nodes for n in (per_cell, min(per_cell, 2)))
+        needed += _BYTES_PER_LATTICE_POINT * points + _BYTES_TO_DESPECKLE * despeckled
+    return needed
 
 
 def _typical_penalty(job: Job) -> PenaltyWeights:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from ..._common import checks, shape_text
 from ..._device import Device
 from .. import tuned
-from ..grid import BIN
-from .footprint import DIAGONAL_PER_SAMPLE, Job, footprint_on_a_grid, footprint_on_a_line
+from .footprint import Job, data_diagonal, footprint_on_a_grid, footprint_on_a_line, has_heavy_data
 from .levels import LevelShape, level_shapes
 
 _USABLE_SHARE = 0.9  # of the memory: the rest allows for the estimate's error
@@ -19,9 +18,10 @@ _EASY_BYTES_PER_NODE = 140
 _EASY_BYTES_PER_CROWDED_SAMPLE = 64  # about what the samples take in any case
 
 _MOST_MATRIX_FREE_LEVELS = 4  # the next stencil is 1 / 256 of the finest's, or less
+_SMALL_LEVEL = 3000  # nodes: its stencil and patches take no time
 _PATCH_BYTES_FOR_SMALL_JOBS = 1 << 30
 
-# Every fit holds five float64 vectors. If those alone pass 4 TB, the levels are not even planned.
+# Every fit holds at least so many bytes a node. If those alone pass 4 TB, the levels are not even planned.
 _LEAST_BYTES_PER_NODE = 40
 _ABSURD_BYTES = 1 << 42
 
@@ -57,7 +57,7 @@ def plan_memory(device: Device, job: Job) -> MemoryPlan:
     room = _USABLE_SHARE * min(device.free_bytes(), limit or math.inf)
     needs_stencils = has_heavy_data(job) or (job.is_crowded and job.penalty is not None)
     preferred = room if needs_stencils else min(room, _easy_bytes(job))
-    depths = range(quickest, _most_matrix_free(shapes) + 1)
+    depths = range(quickest, _most_matrix_free(job, shapes) + 1)
     fitting = (k for allowed in (preferred, room) for k in depths if footprint(k).peak <= allowed)
     depth = next(fitting, None)
     if depth is None:
@@ -67,10 +67,13 @@ def plan_memory(device: Device, job: Job) -> MemoryPlan:
     return MemoryPlan(depth, int(peak), int(max(0, min(patches, spare))), spare, int(per_fit))
 
 
-def _most_matrix_free(shapes: list[LevelShape]) -> int:
-    """Samples can only be laid on a coarse level whose cells are all alike."""
+def _most_matrix_free(job: Job, shapes: list[LevelShape]) -> int:
+    """Samples can only be laid on a coarse level whose cells are all alike.
+
+    The springs that hold coefficients within limits need a stencil on every coarse level.
+    """
     depth = 0
-    for shape in shapes[1:-1][:_MOST_MATRIX_FREE_LEVELS]:
+    for shape in shapes[1:-1][: 1 if job.options.limits else _MOST_MATRIX_FREE_LEVELS]:
         if any(axis.widths for axis in shape.layout.axes):
             break
         depth += 1
@@ -81,40 +84,28 @@ def _quickest_depth(job: Job, shapes: list[LevelShape]) -> int:
     """How many levels to leave matrix-free, however much memory there is.
 
     In 3-D a stencil has 343 entries, and takes longer to fill and to factor in patches than the
-    further iterations do without it, unless the samples are many or far outweigh the penalty.
+    further iterations do without it, unless the samples are many or far outweigh the penalty. In 2-D
+    that holds only for few samples on a large grid.
     """
-    if (
-        job.grid.ndim < 3
-        or job.is_searching
-        or math.prod(job.grid.shape) < tuned.FEWEST_MATRIX_FREE_NODES
-    ):
+    ndim = job.grid.ndim
+    if job.is_searching or math.prod(job.grid.shape) < tuned.FEWEST_MATRIX_FREE_NODES[ndim]:
         return 0
-    if job.penalty and _data_diagonal(job) > tuned.MOST_MATRIX_FREE_RATIO * job.penalty.diagonal():
+    if job.penalty and data_diagonal(job) > tuned.MOST_MATRIX_FREE_RATIO * job.penalty.diagonal():
         return 0
-    candidates = shapes[: _most_matrix_free(shapes)]
+    most_density = tuned.MOST_MATRIX_FREE_DENSITY[ndim]
+    candidates = [
+        s for s in shapes[: _most_matrix_free(job, shapes)] if s.layout.nodes > _SMALL_LEVEL
+    ]
     return sum(
-        job.samples < tuned.MOST_MATRIX_FREE_DENSITY * shape.layout.nodes and not shape.is_stretched
+        job.samples < most_density * shape.layout.nodes and not shape.is_stretched
         for shape in candidates
     )
-
-
-def _data_diagonal(job: Job) -> float:
-    """Where there are samples."""
-    per_bin = job.per_bin or 1 + BIN * job.samples / math.prod(job.grid.shape)
-    return per_bin * DIAGONAL_PER_SAMPLE**job.grid.ndim
 
 
 def _easy_bytes(job: Job) -> float:
     for_the_grid = max(_EASY_BYTES, _EASY_BYTES_PER_NODE * math.prod(job.grid.shape))
     for_the_samples = _EASY_BYTES_PER_CROWDED_SAMPLE * job.samples if job.is_crowded else 0
     return for_the_grid + for_the_samples
-
-
-def has_heavy_data(job: Job) -> bool:
-    """Whether patches would pay. Without them, such data take many times the iterations."""
-    if job.penalty is None:
-        return False
-    return _data_diagonal(job) > tuned.PATCH_RATIO * job.penalty.diagonal()
 
 
 def require_memory(device: Device, job: Job, is_set_up: bool = False) -> None:

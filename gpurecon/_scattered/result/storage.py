@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import tokenize
 import zipfile
@@ -12,15 +13,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._common import checks, replacing
-from ..._device import CPU, Array, move
+from ..._device import CPU, Array, Device, move
 from ..._splines import MOST_TAPS
 from ..driver import Fitted
 from ..grid import Grid, checked_bounds, make_grid
 from ..metric import checked_anisotropy
 from ..report import Report
+from .deviation import Deviation
 
 FORMAT = "gpurecon-spline"
-VERSION = 1
+VERSION = 2
+"""It adds effects and an error map. A spline with neither is saved as version 1, for older readers."""
 
 # What NumPy, zipfile and our own checks raise on bytes that are not what they claim to be.
 _DAMAGE = (
@@ -51,6 +54,8 @@ class Details(NamedTuple):
     tol: float | None = None
     noise: Array = None
     """On the host, shaped like the channels."""
+    limits: Any = None
+    """A low and a high, of which one may be infinite."""
 
 
 class SplineData(NamedTuple):
@@ -63,6 +68,13 @@ class SplineData(NamedTuple):
     tension: float
     report: Report
     details: Details
+    effects: Array = None
+    """On the host, shape (covariates, *channels)."""
+    deviation: Deviation | None = None
+
+    def on(self, device: Device) -> "SplineData":
+        deviation = self.deviation and self.deviation.on(device)
+        return self._replace(coefficients=move(self.coefficients, device), deviation=deviation)
 
     @classmethod
     def of(cls, fitted: Fitted, coefficients: Array) -> Self:
@@ -80,18 +92,34 @@ class SplineData(NamedTuple):
             float(fitted.regularisation.tension),
             fitted.report,
             Details(
-                options.order, options.scale, options.anisotropy, options.loss, options.tol, noise
+                options.order,
+                options.scale,
+                options.anisotropy,
+                options.loss,
+                options.tol,
+                noise,
+                options.limits,
             ),
         )
+
+
+def open_ended(limits: tuple[float, float]) -> tuple[float | None, ...]:
+    """As the caller writes them."""
+    return tuple(limit if math.isfinite(limit) else None for limit in limits)
 
 
 def to_arrays(data: SplineData) -> dict[str, Array]:
     report = dataclasses.asdict(data.report)
     remarks = report.pop("remarks")  # the first release's reader knows no such field
     details = {name: np.asarray(value).tolist() for name, value in data.details._asdict().items()}
-    return {
+    if data.details.limits:  # JSON has no infinity
+        details["limits"] = open_ended(data.details.limits)
+    additions = {} if data.effects is None else {"effects": data.effects}
+    if data.deviation:
+        additions |= data.deviation.on(CPU)._asdict()
+    return additions | {
         "format": np.array(FORMAT),
-        "version": np.array(VERSION),
+        "version": np.array(VERSION if additions else 1),
         "bounds": np.array(data.grid.bounds),
         "shape": np.array(data.grid.shape),
         "boundary": np.array(data.grid.boundary),
@@ -129,6 +157,7 @@ def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
     report = Report(
         **fields | {name: tuple(fields[name]) for name in ("history", "levels", "remarks")}
     )
+    channel_shape = coefficients.shape[grid.ndim :]
     return SplineData(
         grid,
         pieces,
@@ -136,8 +165,37 @@ def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
         checks.number("smoothing", arrays["smoothing"], 0),
         checks.number("tension", arrays["tension"], 0, 1),
         report,
-        _checked_details(details, grid.ndim, coefficients.shape[grid.ndim :]),
+        _checked_details(details, grid.ndim, channel_shape),
+        _checked_effects(arrays["effects"], coefficients, channel_shape)
+        if "effects" in arrays
+        else None,
+        _checked_deviation(arrays, grid, channel_shape) if "variances" in arrays else None,
     )
+
+
+def _checked_effects(effects: Array, coefficients: Array, channel_shape: tuple[int, ...]) -> Array:
+    matches = effects.ndim > 0 and effects.shape[1:] == channel_shape and effects.size > 0
+    if not matches or effects.dtype.char != coefficients.dtype.char:
+        raise ValueError("its effects do not match its coefficients")
+    checks.require_finite("effects", effects)
+    return CPU.asarray(effects, effects.dtype.newbyteorder("="))
+
+
+def _checked_deviation(
+    arrays: Mapping[str, Array], grid: Grid, channel_shape: tuple[int, ...]
+) -> Deviation:
+    variances, lattices, factors = (arrays[name] for name in Deviation._fields)
+    shapes = [tuple(n * steps + 1 for n in grid.cells) for steps in range(1, 2 * MOST_TAPS - 1)]
+    if variances.shape[1:] not in shapes or variances.dtype.char not in "fd":
+        raise ValueError("its error map does not match its grid")
+    is_known = lattices.dtype.kind == "i" and np.isin(lattices, range(len(variances))).all()
+    if not (is_known and lattices.shape == factors.shape == channel_shape):
+        raise ValueError("its error map does not match its channels")
+    for name, array in (("variances", variances), ("factors", factors)):
+        checks.require_finite(name, array)
+        checks.reject(name, array < 0, "negative")
+    native = CPU.asarray(variances, variances.dtype.newbyteorder("="))
+    return Deviation(native, lattices.astype(np.int64), factors.astype(float))
 
 
 def _checked_details(saved: dict[str, Any], ndim: int, channel_shape: tuple[int, ...]) -> Details:
@@ -151,6 +209,7 @@ def _checked_details(saved: dict[str, Any], ndim: int, channel_shape: tuple[int,
         ),
         anisotropy=None if anisotropy is None else checked_anisotropy(anisotropy, ndim),
         noise=np.array(details.noise, float).reshape(channel_shape),
+        limits=checks.limits(details.limits),
     )
 
 

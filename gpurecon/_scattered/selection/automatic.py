@@ -220,7 +220,7 @@ def _without_outliers(
     weights = None if samples.weights is None else samples.weights * samples.weight_unit
     pilot = Samples(device, pilot_grid, points, weights)
 
-    rough = dataclasses.replace(choice.options(options), tol=_PILOT_TOL)
+    rough = dataclasses.replace(choice.options(options), tol=_PILOT_TOL, limits=None)
     regularisation = choice.regularisation(pilot_grid, rough)
     if not (regularisation.tension or pilot.moments.fixes_a_plane):
         return samples

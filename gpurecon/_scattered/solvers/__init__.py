@@ -1,21 +1,27 @@
 """Solvers for the normal equations: multigrid in two and three dimensions, direct in one."""
 
 from .direct import LineEquations, LineSystem
-from .equations import equations_for
+from .effects import joint_effects
+from .equations import equations_for, system_for
 from .huber import HUBER_THRESHOLD, huber_fit
-from .multigrid import MultigridEquations
+from .limits import BoundedSystem
+from .multigrid import MultigridEquations, MultigridSystem
 from .noise import implied_noise
 from .protocols import Equations, Solution, System
 
 __all__ = [
     "HUBER_THRESHOLD",
+    "BoundedSystem",
     "Equations",
     "LineEquations",
     "LineSystem",
     "MultigridEquations",
+    "MultigridSystem",
     "Solution",
     "System",
     "equations_for",
     "huber_fit",
     "implied_noise",
+    "joint_effects",
+    "system_for",
 ]

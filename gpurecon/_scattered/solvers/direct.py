@@ -12,12 +12,12 @@ import numpy as np
 from ... import _banded
 from ..._banded import Factorisation, Matrices
 from ..._common import Tick, ceil_div, ignore
-from ..._device import Array, Device
+from ..._device import Array, Device, summary
 from ..._multigrid import Outcome
-from ..._splines import MOST_TAPS, differentiate, gauss_rule
+from ..._splines import MOST_TAPS, Axis, differentiate, gauss_rule
 from ..options import FitOptions, Regularisation
-from ..terms import Chain, LineTerm, RightSide, SampledSide
-from .protocols import Solution
+from ..terms import Chain, LineTerm, RightSide, SampledSide, Trend
+from .protocols import Solution, Unknowns
 
 # Beyond these limits the fit no longer changes, as far as double precision can tell. They are
 # smoothings in grid units, for each sample in a cell.
@@ -34,8 +34,8 @@ class LineEquations(NamedTuple):
     term: LineTerm
     options: FitOptions
 
-    def system(self, regularisation: Regularisation) -> "LineSystem":
-        return LineSystem(self.term, self.options, regularisation)
+    def system(self, regularisation: Regularisation, springs: Array = None) -> "LineSystem":
+        return LineSystem(self.term, self.options, regularisation, springs)
 
 
 class _Cuts(NamedTuple):
@@ -59,7 +59,13 @@ class _Cuts(NamedTuple):
 class LineSystem:
     """A `System`, factored when it is made."""
 
-    def __init__(self, term: LineTerm, options: FitOptions, regularisation: Regularisation) -> None:
+    def __init__(
+        self,
+        term: LineTerm,
+        options: FitOptions,
+        regularisation: Regularisation,
+        springs: Array = None,
+    ) -> None:
         self._term = term
         self._device = device = term.device
         self._chain = chain = term.chain
@@ -77,9 +83,10 @@ class LineSystem:
         """Of the smoothing that is used, the share that was added for stability."""
 
         rows = _penalty_rows(options, chain, smoothing, regularisation.tension)
+        self._penalty_row_sum = float(rows[-1, :, -1] @ np.abs(rows[-1, :, :-1]).sum(axis=1) ** 2)
         terms = {
             "chain": chain,
-            "grams": term.grams,
+            "grams": term.grams if springs is None else _with_springs(term, springs),
             "distinct": term.distinct,
             "rows": device.asarray(rows),
             **self._cuts._asdict(),
@@ -128,6 +135,7 @@ class LineSystem:
         max_iter: int = 0,
         start: Solution | None = None,
         tick: Tick = ignore,
+        negligible: float = 0,
     ) -> Solution:
         if isinstance(side, SampledSide):
             x = self._substitute(side.vector)
@@ -145,7 +153,8 @@ class LineSystem:
     def gain(self, side: RightSide, solution: Solution) -> Array:
         products = self._device.xp.empty_like(solution.x)
         side.write_to(products)
-        products *= solution.x
+        # Refinement would take away the penalty's share, which is all that exact data show of the field.
+        products *= self._substitute(products) if self._excess_share else solution.x
         return self._device.to_host(products.sum(axis=(0, 1)))
 
     def _substitute(self, vector: Array) -> Array:
@@ -171,11 +180,65 @@ class LineSystem:
         )
         return self._device.to_host(traces.sum(axis=1))
 
+    def variance(self, basis: Array) -> Array:
+        """``bᵀA⁻¹b`` along a single line, where the rows of ``basis`` are b at equal steps over a cell."""
+        per_cell = len(basis) - 1
+        variance = self._device.xp.empty(self._chain.cells * per_cell + 1)
+        self._device.run(
+            "variance_line_pieces",
+            1,
+            self._cuts.pieces,
+            chain=self._chain,
+            factor=self.factor,
+            ends=self._ends,
+            per_cell=per_cell,
+            basis=self._device.asarray(basis),
+            variance=variance,
+            **self._cuts._asdict(),
+        )
+        return variance
+
+    def times_root(self, vector: Array) -> Array:
+        """L times a vector."""
+        product = self._device.xp.zeros_like(vector)
+        for d in range(min(self._chain.width, self._chain.size)):
+            count = self._chain.size - d
+            product[:, d:] += self.factor[:, d, :count, None] * vector[:, :count]
+        return product
+
+    def unknowns(self, trend: Trend) -> Unknowns:
+        # Only a free line has a slope, and its unknowns are in order.
+        centres = self._device.xp.arange(self._chain.size) - (self._chain.taps - 2) / 2
+        level, _, _, slope = trend.plane[0].tolist()
+        heaviest = float(summary(self._device, self._term.grams.reshape(1, -1)).largest[0])
+        row_sum = self._chain.taps**2 * heaviest + self._penalty_row_sum
+        return Unknowns(..., (level + slope * centres).reshape(1, -1, 1), row_sum)
+
     def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
         self._chain.export(self._device, solution.x, coefficients, solution.trend, columns)
 
+    def free_vectors(self) -> None:
+        pass
+
     def describe(self) -> list[str]:
         return [f"{self._chain.size}: banded Givens factorisation"]
+
+
+def _with_springs(term: LineTerm, springs: Array) -> Array:
+    """The cells' matrices of a single line, with the springs on their diagonals."""
+    device, chain = term.device, term.chain
+    by_coefficient = chain.coefficients(device, springs).ravel()
+    (rule,) = term.grid.boundary
+    if rule != "free":  # the coefficients that repeat an unknown share its spring
+        unknowns = Axis(chain.cells, chain.taps - 1, rule).unknown(np.arange(len(by_coefficient)))
+        by_coefficient /= device.asarray(np.bincount(unknowns)[unknowns])
+    # Each coefficient is the first tap of a cell, but for those that only the last cell has.
+    rows, columns = np.triu_indices(chain.taps)
+    (diagonal,) = np.nonzero(rows == columns)
+    grams = term.grams.copy()
+    grams[0, :, 0] += by_coefficient[: chain.cells]
+    grams[0, -1, device.asarray(diagonal[1:])] += by_coefficient[chain.cells :]
+    return grams
 
 
 def _penalty_rows(options: FitOptions, chain: Chain, smoothing: float, tension: float) -> Array:

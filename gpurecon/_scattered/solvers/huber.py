@@ -9,7 +9,7 @@ from ..._common import Tick
 from ..._device import Array
 from ..options import FitOptions, Regularisation
 from ..terms import SampledSide, SampledTerm, sampled_term
-from .equations import equations_for
+from .equations import system_for
 from .protocols import Solution, System
 
 HUBER_THRESHOLD = 1.345 * 1.4826
@@ -48,7 +48,7 @@ def huber_fit(
     for _ in range(_MOST_ROUNDS):
         if factors is not None:
             term = sampled_term(samples.reweighted(factors), options)
-            system = equations_for(term, options).system(regularisation)
+            system = system_for(term, options, regularisation)
         side = SampledSide.of(term, row, options)
         solution = system.solve(side, options.tol, options.max_iter, solution, tick)
         (misfits,) = side.misfits(solution.x)
@@ -65,5 +65,7 @@ def huber_fit(
                 return HuberFit(system, side, solution, factors)
         previous_misfits = misfits
     assert solution is not None
-    unsettled = solution._replace(outcome=solution.outcome._replace(converged=False))
+    unsettled = solution._replace(
+        outcome=solution.outcome._replace(converged=False), unsettled="the Huber weights"
+    )
     return HuberFit(system, side, unsettled, factors)

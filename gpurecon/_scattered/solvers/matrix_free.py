@@ -1,25 +1,31 @@
 """A level with no stencil: the data term from the samples, the penalty separably.
 
 It is smoothed by a Chebyshev polynomial of the fourth kind, which needs only an upper bound D on the
-matrix A. Step k, from 0 on, is
+matrix A. At degree n, step k of 1 to n removes the error at one of the polynomial's roots:
 
-    d = (2k − 1) / (2k + 3) · d + (8k + 4) / (2k + 3) · D⁻¹ (b − A x);  x += d
+    x += D⁻¹ (b − A x) / sin²(k π / (2n + 1))
 
-with no earlier d in step 0.
+This form needs no further vector, and at these low degrees it loses few digits.
 """
 
+import math
 from typing import Any
 
 from ..._device import Array, Launch
-from ..._multigrid import Steps
+from ..._multigrid import Steps, diagonal_product
 from ..terms import Penalty, SampledGrid
 
 
 class MatrixFreeLevel:
-    def __init__(self, data: SampledGrid, penalty: Penalty, dtype: Any, degree: int) -> None:
+    """``springs`` is a vector that is added to the diagonal."""
+
+    def __init__(
+        self, data: SampledGrid, penalty: Penalty, dtype: Any, degree: int, springs: Array = None
+    ) -> None:
         self._degree = degree
         self._data = data
         self._penalty = penalty
+        self._springs = None if springs is None else springs.astype(dtype, copy=False)
         self.layout = data.layout
         self.dtype = dtype
         device = data.device
@@ -27,37 +33,31 @@ class MatrixFreeLevel:
         ones[self.layout.inside] = 1
         bound = penalty.upper_bound(ones)
         # The data term has no negative entry, so its row sums bound it.
-        device.program(data.add_product(ones, bound, 1))()
+        device.program(self._add_data_product(ones, bound, 1))()
         self._inverse_bound = ones / device.xp.where(bound > 0, bound, 1)
 
+    def _add_data_product(self, x: Array, y: Array, factor: float) -> list[Launch]:
+        launches = self._data.add_product(x, y, factor)
+        if self._springs is not None:
+            launches.append(diagonal_product(self._data.device, self._springs, x, y, factor))
+        return launches
+
     def steps(self, b: Array, x: Array, r: Array) -> Steps:
-        device = self._data.device
-        grid = self.layout.like(x)
-        direction = device.xp.zeros_like(x)
-        residual = self._penalty.product(x, r, factor=-1, base=b) + self._data.add_product(x, r, -1)
+        residual = self._penalty.product(x, r, factor=-1, base=b) + self._add_data_product(x, r, -1)
 
         def step(k: int, from_zero: bool = False) -> Launch:
-            return device.bind(
-                "chebyshev_step",
-                grid.rows,
-                grid.pitch,
-                pitch=grid.pitch,
-                channels=grid.channels,
-                inverse=self._inverse_bound,
-                r=b if from_zero else r,
-                keep=max(2 * k - 1, 0) / (2 * k + 3),
-                factor=(8 * k + 4) / (2 * k + 3),
-                from_zero=from_zero,
-                d=direction,
-                x=x,
+            factor = math.sin(k * math.pi / (2 * self._degree + 1)) ** -2
+            left = b if from_zero else r
+            return diagonal_product(
+                self._data.device, self._inverse_bound, left, x, factor, from_zero
             )
 
         later_steps: list[Launch] = []
-        for k in range(1, self._degree):
+        for k in range(2, self._degree + 1):
             later_steps += [*residual, step(k)]
-        sweep = [*residual, step(0), *later_steps]
+        sweep = [*residual, step(1), *later_steps]
         return Steps(
-            smooth_from_zero=[step(0, from_zero=True), *later_steps],
+            smooth_from_zero=[step(1, from_zero=True), *later_steps],
             smooth=sweep,
             residual=residual,
             smooth_back=sweep,  # a polynomial in the matrix is its own adjoint

@@ -6,12 +6,12 @@ a stencil, with patches where the data outweigh the penalty; the coarsest is sol
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._common import Tick, ignore
-from ..._device import Array, Launch
+from ..._device import Array, Launch, summary
 from ..._multigrid import (
     ConjugateGradients,
     Cycle,
@@ -24,20 +24,58 @@ from ..._multigrid import (
     StoredLevel,
     Transfer,
     describe_levels,
+    diagonal_product,
 )
 from ..._splines import bspline_pieces
 from .. import tuned
 from ..options import FitOptions, Regularisation
-from ..planning import Job, MemoryPlan, has_heavy_data, level_shapes, plan_memory, precisions
-from ..terms import Grams, GridTerm, Penalty, PenaltyWeights, RightSide, Roughness, SampledGrid
+from ..planning import (
+    Job,
+    MemoryPlan,
+    grid_suits_single,
+    has_heavy_data,
+    iterates_in_single,
+    level_shapes,
+    plan_memory,
+    precisions,
+)
+from ..terms import (
+    Grams,
+    GridTerm,
+    Penalty,
+    PenaltyWeights,
+    RightSide,
+    Roughness,
+    SampledGrid,
+    Trend,
+)
 from .matrix_free import MatrixFreeLevel
-from .protocols import Solution
+from .protocols import Solution, Unknowns
 
 # One bin with more samples than this would leave a product from the samples waiting on one thread.
 _CROWDED_BIN = 4096
 
 _PATCH_SHARE_BESIDE_SUMS = 1 / 3  # of the free memory; the stencils themselves are there already
 _MOST_CORRECTION_ITERATIONS = 200
+_ROW_SUM_OVER_DIAGONAL = 4  # of the penalty, roughly
+
+
+class _Form(NamedTuple):
+    """How the levels are held, and how the iteration runs."""
+
+    matrix_free: int
+    """How many of the finest levels are."""
+    spare: float
+    """The bytes that patches may take."""
+    stencil_is_exact: bool
+    """Whether the finest data term is kept as a float64 stencil, for conjugate gradients."""
+    has_heavy_data: bool = False
+    in_single: bool = False
+
+    @property
+    def degree(self) -> int:
+        """Of the smoother on matrix-free levels."""
+        return tuned.HEAVY_CHEBYSHEV_DEGREE if self.has_heavy_data else tuned.CHEBYSHEV_DEGREE
 
 
 class MultigridEquations:
@@ -54,6 +92,7 @@ class MultigridEquations:
         self._transfers = [Transfer(term.device, s.layout, s.halved) for s in self._shapes[:-1]]
         self._grams = Grams.finest(term.device, term.layout, options.order_pairs)
         self._kept_terms: list[SampledGrid | PackedStencil] = []
+        self._bare_stencil: PackedStencil | None = None
         self._plan: MemoryPlan | None = None
 
     def roughness(self, regularisation: Regularisation) -> Roughness:
@@ -61,38 +100,30 @@ class MultigridEquations:
         weights = PenaltyWeights.of(term.grid, self._options, regularisation, term.weight_unit)
         return Roughness(self._grams, weights.within_precision(term.grid, term.count))
 
-    def system(self, regularisation: Regularisation) -> "MultigridSystem":
-        return self.system_with(self.roughness(regularisation))
+    def system(self, regularisation: Regularisation, springs: Array = None) -> "MultigridSystem":
+        return self.system_with(self.roughness(regularisation), springs)
 
-    def system_with(self, penalty: Penalty) -> "MultigridSystem":
+    def system_with(self, penalty: Penalty, springs: Array = None) -> "MultigridSystem":
         term = self._term
-        dtypes = precisions(self._shapes, penalty.weights, term.heaviest_bin)
-        # Conjugate gradients need the exact data term: the samples, or else a float64 stencil.
-        if isinstance(term, SampledGrid):
-            known_penalty = None if self._reusable else penalty.weights
-            job = Job(term.grid, self._options, term.count, known_penalty, self._channels)
-            self._plan = self._plan or plan_memory(
-                term.device, job._replace(per_bin=term.samples.per_bin)
-            )
-            matrix_free, spare = self._plan.matrix_free, self._plan.spare
-            is_crowded = job.is_crowded or term.samples.fullest > _CROWDED_BIN
-            exact: SampledGrid | PackedStencil = term
-            stencil_is_exact = is_crowded and matrix_free == 0
-            with_penalty = job._replace(penalty=penalty.weights, per_bin=term.samples.per_bin)
-            degree = tuned.CHEBYSHEV_DEGREE * (2 if has_heavy_data(with_penalty) else 1)
-        else:
-            matrix_free, spare = 0, _PATCH_SHARE_BESIDE_SUMS * term.device.free_bytes()
-            stencil_is_exact = True
+        heaviest = term.heaviest_bin
+        if springs is not None:
+            heaviest += float(summary(term.device, springs.reshape(1, -1)).largest[0])
+            springs = term.layout.pack(term.device, springs.swapaxes(2, 3))
+        dtypes = precisions(self._shapes, penalty.weights, heaviest)
+        form = self._form(penalty, dtypes[0])
+        spare = form.spare
 
+        # Conjugate gradients need the exact data term: the samples, or else a float64 stencil.
+        exact: Any = term
         levels: list[Level] = []
         level_penalty = penalty
-        for k, data in enumerate(self._data_terms(dtypes, matrix_free, stencil_is_exact)):
+        for k, data in enumerate(self._data_terms(dtypes, form, springs)):
             if k > 0:
                 level_penalty = level_penalty.coarser(self._transfers[k - 1])
             if isinstance(data, SampledGrid):
-                levels.append(MatrixFreeLevel(data, level_penalty, dtypes[k], degree))
+                levels.append(MatrixFreeLevel(data, level_penalty, dtypes[k], form.degree, springs))
                 continue
-            is_exact = k == 0 and stencil_is_exact
+            is_exact = k == 0 and form.stencil_is_exact
             if is_exact:
                 exact = data
             keep_data = self._reusable or is_exact
@@ -100,7 +131,33 @@ class MultigridEquations:
             if isinstance(level, StoredLevel) and level.patches:
                 spare -= level.patches.nbytes
             levels.append(level)
-        return MultigridSystem(term, exact, penalty, levels, self._transfers)
+        own_springs = None if form.stencil_is_exact else springs
+        return MultigridSystem(term, exact, own_springs, penalty, levels, self._transfers, form)
+
+    def _form(self, penalty: Penalty, finest_dtype: Any) -> _Form:
+        term = self._term
+        if not isinstance(term, SampledGrid):
+            return _Form(0, _PATCH_SHARE_BESIDE_SUMS * term.device.free_bytes(), True)
+        job = Job(term.grid, self._options, term.count, penalty.weights, self._channels)
+        job = job._replace(per_bin=term.samples.per_bin)
+        if grid_suits_single(job):
+            job = job._replace(sparsest=term.samples.sparsest_block())
+        if self._plan is None:
+            self._plan = plan_memory(
+                term.device, job._replace(penalty=None) if self._reusable else job
+            )
+        matrix_free = self._plan.matrix_free
+        is_crowded = job.is_crowded or term.samples.fullest > _CROWDED_BIN
+        in_single = matrix_free > 0 and iterates_in_single(job, finest_dtype)
+        # Data so even leave patches nothing to do.
+        needs_patches = not in_single or any(shape.is_stretched for shape in self._shapes)
+        return _Form(
+            matrix_free,
+            spare=self._plan.spare if needs_patches else 0,
+            stencil_is_exact=is_crowded and matrix_free == 0,
+            has_heavy_data=has_heavy_data(job),
+            in_single=in_single,
+        )
 
     def _is_skewed(self) -> bool:
         metric = self._options.squared_anisotropy
@@ -115,18 +172,21 @@ class MultigridEquations:
         return self._term.coarsened(self._shapes[k].layout, self._shapes[k].widths)
 
     def _data_terms(
-        self, dtypes: list[Any], matrix_free: int, first_is_exact: bool
+        self, dtypes: list[Any], form: _Form, springs: Array
     ) -> Iterator[SampledGrid | PackedStencil]:
         """Each level's. The next stencil is computed first, so the caller may overwrite this one."""
         if self._kept_terms:
             yield from self._kept_terms
             return
+        matrix_free = form.matrix_free
         data: Any = None
         for k in range(len(self._shapes)):
             if k < matrix_free:
                 data = self._term_on_level(k)
+            elif k == matrix_free and springs is not None:
+                data = self._stencil_with_springs(k, springs)
             elif k == matrix_free:
-                in_double = self._reusable or first_is_exact
+                in_double = self._reusable or form.stencil_is_exact
                 data = self._term_on_level(k).stencil(np.float64 if in_double else dtypes[k])
             coarser = None
             if matrix_free <= k < len(self._transfers):
@@ -136,6 +196,14 @@ class MultigridEquations:
                 self._kept_terms.append(data)
             yield data
             data = coarser
+
+    def _stencil_with_springs(self, k: int, springs: Array) -> PackedStencil:
+        """On one of the two finest levels. The samples' share is kept, since springs come many times."""
+        self._bare_stencil = self._bare_stencil or self._term_on_level(k).stencil(np.float64)
+        stencil = self._bare_stencil._replace(entries=self._bare_stencil.entries.copy())
+        if k == 0:
+            return stencil.add_to_diagonal(springs)
+        return self._transfers[0].add_galerkin_of_diagonal(springs, stencil)
 
     def _stored_level(
         self,
@@ -166,28 +234,36 @@ class MultigridEquations:
 
 
 class MultigridSystem:
-    """A `System`."""
+    """A `LinearSystem`. ``springs`` are those that the exact data term lacks."""
 
     def __init__(
         self,
         term: GridTerm,
         exact_data: SampledGrid | PackedStencil,
+        springs: Array,
         penalty: Penalty,
         levels: list[Level],
         transfers: list[Transfer],
+        form: _Form,
     ) -> None:
+        self.has_heavy_data = form.has_heavy_data
+        self._in_single = form.in_single
+        self._springs = springs
+        self._heaviest_bin = term.heaviest_bin
         self._device = term.device
         self._domain = term.grid.domain
         self._layout = term.layout
         self._exact_data = exact_data
-        self._penalty = penalty
-        self._levels = levels
+        self.penalty = penalty
+        self.levels = levels
         self._transfers = transfers
         self._solver: ConjugateGradients | None = None
 
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
         """The exact operator. Its two terms stay apart: their sum would round the penalty away."""
-        launches = self._penalty.product(x, y, factor, base)
+        launches = self.penalty.product(x, y, factor, base)
+        if self._springs is not None:
+            launches.append(diagonal_product(self._device, self._springs, x, y, factor))
         if isinstance(self._exact_data, SampledGrid):
             return launches + self._exact_data.add_product(x, y, factor)
         return launches + self._exact_data.product(x, y, factor, base=y)
@@ -196,8 +272,10 @@ class MultigridSystem:
         grid = self._layout.with_channels(channels)
         if self._solver is None or self._solver.x.shape != grid.vector_shape:
             self._solver = None  # free its vectors first
-            cycle = Cycle(self._device, self._levels, self._transfers, channels)
-            self._solver = ConjugateGradients(self._device, grid, self, cycle, _node_readout(grid))
+            cycle = Cycle(self._device, self.levels, self._transfers, channels)
+            self._solver = ConjugateGradients(
+                self._device, grid, self, cycle, _node_readout(grid), self._in_single
+            )
         return self._solver
 
     def solve(
@@ -207,17 +285,29 @@ class MultigridSystem:
         max_iter: int,
         start: Solution | None = None,
         tick: Tick = ignore,
+        negligible: float = 0,
     ) -> Solution:
         solver = self._solver_for(len(side.trend.scale))
         side.write_to(solver.r)
         solver.plane[...] = self._device.asarray(side.trend.plane)
         if start is not None:
             solver.x[...] = start.x
-        outcome = solver.solve(tol, max_iter, warm=start is not None, tick=tick)
+        outcome = solver.solve(tol, max_iter, start is not None, tick, negligible)
         return Solution(solver.x, side.trend, outcome)
 
     def gain(self, side: RightSide, solution: Solution) -> Array:
         return solution.outcome.gain
+
+    def unknowns(self, trend: Trend) -> Unknowns:
+        level, *slopes = trend.plane[0].tolist()
+        lag = (self._layout.radius[2] - 1) / 2  # from a coefficient's number to its centre
+        z, y, x = (
+            slope * (self._device.xp.arange(size) - lag)
+            for slope, size in zip(slopes, self._layout.size, strict=True)
+        )
+        plane = level + z[:, None, None, None] + y[:, None, None] + x
+        row_sum = self._heaviest_bin + _ROW_SUM_OVER_DIAGONAL * self.penalty.weights.diagonal()
+        return Unknowns(self._layout.inside, plane, row_sum)
 
     def correction(self, residual: Array, tol: float, negligible: float) -> Array:
         """Solve for a vector, to ``tol`` or to a ``negligible`` RMS error. Valid until the next call."""
@@ -245,8 +335,11 @@ class MultigridSystem:
             coefficients=coefficients,
         )
 
+    def free_vectors(self) -> None:
+        self._solver = None
+
     def describe(self) -> list[str]:
-        return describe_levels(self._levels)
+        return describe_levels(self.levels)
 
 
 def _node_readout(layout: Layout) -> Readout:

@@ -1,17 +1,20 @@
 """Samples that are held as they came: for `fit`, `Plan`, `inpaint` and `warp`."""
 
+import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._common import Tick, ceil_div
-from ..._device import Array, Device
-from ..driver import Solved, require_solvable, run_fit
+from ..._device import Array, Device, count_true
+from ..covariates import with_effects
+from ..driver import Solved, require_solvable, settle, solve
 from ..grid import Grid
 from ..inputs import ColumnGroup, Values
 from ..options import FitOptions, Regularisation
 from ..planning import Job, channels_at_once, require_memory
+from ..posterior import ErrorMaps, SolvedColumns
 from ..result import SplineData
 from ..selection import (
     Choice,
@@ -26,25 +29,57 @@ from ..selection import (
     signals_of_samples,
     subset_capacity,
 )
-from ..solvers import System, equations_for, huber_fit, implied_noise
-from ..terms import Coverage, SampledSide, SampledTerm, Samples, sampled_term
+from ..solvers import BoundedSystem, System, huber_fit, implied_noise, joint_effects, system_for
+from ..terms import (
+    Coverage,
+    RightSide,
+    SampledGrid,
+    SampledSide,
+    SampledTerm,
+    Samples,
+    SideForOneSolve,
+    sampled_term,
+)
+
+_PILOT_TOL = 1e-2
 
 
 class PointSet:
-    """Checked points and weights on a grid. It fits any values at them."""
+    """Checked points, weights and covariates on a grid. It fits any values at them."""
 
     def __init__(
-        self, device: Device, grid: Grid, options: FitOptions, points: Array, weights: Array = None
+        self,
+        device: Device,
+        grid: Grid,
+        options: FitOptions,
+        points: Array,
+        weights: Array = None,
+        covariates: Array = None,
     ) -> None:
         options.require_suitable(grid)
+        if covariates is not None:
+            if options.limits:
+                raise ValueError(
+                    "limits cannot hold for covariates that are not known yet: leave one of the two "
+                    "out, and to keep a result positive fit the logarithm of the values"
+                )
+            is_nan = device.xp.isnan(covariates)
+            if count_true(device, is_nan):
+                weights = ~is_nan.any(axis=1) * (1.0 if weights is None else weights)
+                covariates = device.xp.where(is_nan, 0.0, covariates)
         self.device = device
         self.grid = grid
         self.options = options
         self.points = points
         self.weights = weights
+        self.covariates = covariates
         # Once prepared, for values of which none is missing:
         self.complete_term: SampledTerm | None = None
         self.complete_system: System | None = None
+
+    def on(self, grid: Grid, options: FitOptions) -> "PointSet":
+        """The same samples, with nothing prepared."""
+        return PointSet(self.device, grid, options, self.points, self.weights, self.covariates)
 
     def prepare(self) -> None:
         """Do now, and keep, whatever does not depend on the values."""
@@ -53,7 +88,7 @@ class PointSet:
         coverage = self.complete_term.coverage(self.options.order)
         require_solvable(self.grid, self.options, len(self.points), coverage, self.options.tension)
         if given := self.options.given:
-            self.complete_system = equations_for(self.complete_term, self.options).system(given)
+            self.complete_system = system_for(self.complete_term, self.options, given)
 
     def term(self, missing: Array) -> SampledTerm:
         """The data term of the samples that are not missing."""
@@ -62,14 +97,43 @@ class PointSet:
         samples = Samples(self.device, self.grid, self.points, self.weights, missing)
         return sampled_term(samples, self.options)
 
-    def fit(self, values: Values, tick: Tick) -> SplineData:
+    def fit(
+        self, values: Values, tick: Tick, on_solved: Callable[[SolvedColumns], None] | None = None
+    ) -> SplineData:
+        """``on_solved`` is called while each set of equations still exists."""
         table = values.table
-        job = Job.of(self.grid, self.options, len(table), table.shape[1], table.dtype.itemsize)
+        if self.options.limits and values.dtype.kind == "c":
+            raise ValueError("limits need real values: fit the two parts as channels")
+        channels = table.shape[1] + (0 if self.covariates is None else self.covariates.shape[1])
+        job = Job.of(self.grid, self.options, len(table), channels, table.dtype.itemsize)
         reuses_set_up = self.complete_system and all(g.missing is None for g in values.groups)
         require_memory(self.device, job, is_set_up=bool(reuses_set_up))
-        source = _Source(self, values)
-        fitted = run_fit(source, tick)
-        return SplineData.of(fitted, values.shaped(source.coefficients))
+
+        error_maps = ErrorMaps(table.shape[1], tick) if self.options.uncertainty else None
+        source = _Source(self, self._values_to_choose_on(values, tick))
+        source.on_solved = error_maps.add if error_maps else on_solved
+        settled = settle(source, tick)
+        effects = None
+        if self.covariates is not None:
+            effects = source.effects(values, settled.regularisation, source.options.tol, tick)
+            effects = effects.astype(table.dtype)
+            source.table = with_effects(self.device, table, self.covariates, -effects)
+        data = SplineData.of(solve(source, settled, tick), values.shaped(source.coefficients))
+        if effects is not None:
+            data = data._replace(effects=values.shaped(effects))
+        if error_maps:
+            data = data._replace(deviation=error_maps.deviation(self.device, data.details.noise))
+        return data
+
+    def _values_to_choose_on(self, values: Values, tick: Tick) -> Values:
+        """Less the covariates' effects, as a first choice that ignores the covariates shows them."""
+        if self.covariates is None or self.options.given:
+            return values
+        pilot = _Source(self, values)
+        effects = pilot.effects(values, settle(pilot, tick).regularisation, _PILOT_TOL, tick)
+        return values._replace(
+            table=with_effects(self.device, values.table, self.covariates, -effects)
+        )
 
 
 class _Source:
@@ -84,6 +148,7 @@ class _Source:
         self.offered = len(values.table)
         self.most_candidates = most_candidates(self.grid.ndim)
         self.table = values.table
+        self.on_solved: Callable[[SolvedColumns], None] | None = None
         self._values = values
         self._column_groups = values.groups
         self._is_used = xp.zeros(self.offered, bool) if len(values.groups) > 1 else None
@@ -121,7 +186,7 @@ class _Source:
 
     def adopt(self, grid: Grid, options: FitOptions) -> None:
         before = self.points
-        self.points = PointSet(before.device, grid, options, before.points, before.weights)
+        self.points = before.on(grid, options)
         if grid == before.grid:
             self.points.complete_term = before.complete_term
         else:
@@ -135,6 +200,21 @@ class _Source:
             samples = self.term(group).samples
             trials.append(Trial(samples, samples.sort(self.table, group.columns[places])))
         return choose_for_samples(trials, self.options, evidence.is_flat, tick)
+
+    def effects(
+        self, values: Values, regularisation: Regularisation, tol: float, tick: Tick
+    ) -> Array:
+        """Of the covariates, on the host: shape (covariates, columns)."""
+        covariates = self.points.covariates
+        options = dataclasses.replace(self.options, tol=tol)
+        effects = np.empty((covariates.shape[1], self.table.shape[1]))
+        for group in self._column_groups:
+            term = self.term(group)
+            coverage = term.coverage(options.order)
+            require_solvable(self.grid, options, self.offered, coverage, regularisation.tension)
+            rows = term.samples.sort(covariates), term.samples.sort(values.table, group.columns)
+            effects[:, group.columns] = joint_effects(term, *rows, options, regularisation, tick)
+        return effects
 
     def samples_used(self) -> int:
         if self._is_used is None:
@@ -169,21 +249,40 @@ class _Group:
 
     def solve(self, regularisation: Regularisation, tick: Tick) -> Iterator[Solved]:
         source, options, term = self._source, self._options, self._term()
-        system = source.points.complete_system if self._columns.missing is None else None
-        if system is None:
-            system = equations_for(term, options, source.table.shape[1]).system(regularisation)
-        # Under Huber's loss each channel has weights of its own.
-        together = 1 if options.loss == "huber" else channels_at_once(term.grid, term.count)
-        for columns in self._batches(together):
-            rows = term.samples.sort(source.table, columns)
-            if options.loss == "huber":
+        prepared = source.points.complete_system if self._columns.missing is None else None
+        system = prepared or system_for(term, options, regularisation, source.table.shape[1])
+        # Under Huber's loss each channel has weights of its own, and under limits springs.
+        is_huber = options.loss == "huber"
+        together = 1 if is_huber or options.limits else channels_at_once(term.grid, term.count)
+        batches = self._batches(together)
+        for columns in batches:
+            side: RightSide
+            if is_huber:
+                row = term.samples.sort(source.table, columns)
                 used, side, solution, _ = huber_fit(
-                    term, system, rows, options, regularisation, tick
+                    term, system, row, options, regularisation, tick
                 )
+                own_term = side.term
             else:
-                used, side = system, SampledSide.of(term, rows, options)
+                used, side = system, self._side(term, columns)
                 solution = system.solve(side, options.tol, options.max_iter, tick=tick)
+            if columns is batches[-1] and used is not prepared:
+                used.free_vectors()
             used.export(solution, source.coefficients, columns)
             noise = implied_noise(term, used, side, solution, options)
             by_column = dict(zip(columns.tolist(), noise.tolist(), strict=True))
-            yield Solved.of(solution.outcome, used.describe(), options, by_column)
+            yield Solved.of(solution, used.describe(), options, by_column)
+            if is_huber:
+                self._hand_on(own_term, used, columns)
+        if not is_huber:
+            self._hand_on(term, system, self._columns.columns)
+
+    def _side(self, term: SampledTerm, columns: Array) -> RightSide:
+        side = SampledSide.of(term, term.samples.sort(self._source.table, columns), self._options)
+        is_used_once = isinstance(term, SampledGrid) and not self._options.limits
+        return SideForOneSolve(side) if is_used_once else side
+
+    def _hand_on(self, term: SampledTerm, system: System, columns: Array) -> None:
+        if self._source.on_solved:
+            free = system.free if isinstance(system, BoundedSystem) else system
+            self._source.on_solved(SolvedColumns(term, free, self._options, columns))

@@ -115,7 +115,7 @@ class _Rows(abc.ABC):
         (length,) = self.options.coefficient_shape(self.grid)
         self.coefficients = term.device.xp.empty((term.lines, length, channels))
         system.export(solution, self.coefficients, np.arange(channels))
-        yield Solved.of(solution.outcome, system.describe(), self.options, noise={})
+        yield Solved.of(solution, system.describe(), self.options, noise={})
 
     def samples_used(self) -> int:
         return self.term.count

@@ -193,4 +193,4 @@ class _Group(NamedTuple):
         system.export(solution, self.coefficients, self.columns)
         noise = implied_noise(term, system, side, solution, options)
         by_column = dict(zip(self.columns.tolist(), noise.tolist(), strict=True))
-        yield Solved.of(solution.outcome, system.describe(), options, by_column)
+        yield Solved.of(solution, system.describe(), options, by_column)

@@ -13,7 +13,7 @@ from .penalty import ClampedRoughness, Grams, Roughness
 from .penalty_weights import PenaltyWeights
 from .plane import Coverage, PositionMoments, Trend
 from .protocols import DataTerm, GridTerm, LineTerm, Penalty, RightSide
-from .sampled import SampledSide, SampledTerm, sampled_term
+from .sampled import SampledSide, SampledTerm, SideForOneSolve, sampled_term
 from .samples import Samples
 from .summed import SummedGrid, SummedLines, SummedSide, SummedTerm, summed_term
 from .sums import Sums
@@ -36,6 +36,7 @@ __all__ = [
     "SampledSide",
     "SampledTerm",
     "Samples",
+    "SideForOneSolve",
     "SummedGrid",
     "SummedLines",
     "SummedSide",

@@ -12,7 +12,9 @@ from ..grid import BIN, Grid
 from .plane import Coverage
 from .samples import Samples
 
-_BIN_SHAPE = (1, 1, BIN)
+# A CPU thread takes a bundle of lines, at most so many a side, as long as an axis has so many bundles.
+_WIDEST_BUNDLE = 8
+_FEWEST_BUNDLES = {2: 64, 3: 16}
 
 _MOST_SAMPLES_PER_THREAD = 128  # twice what `Samples.copies` aims at
 _MOST_CROWDS = 4096  # bins: any more are threads enough as they are
@@ -32,8 +34,14 @@ class SampledGrid:
         self._degree = degree
         self._lines = (degree + 1) ** (self.grid.ndim - 1)  # of the coefficients around a bin
         # Bins of one colour share no coefficient, so their threads can all add at once.
-        reach = [r + n for r, n in zip(self.layout.radius, _BIN_SHAPE, strict=True)]
-        self._colours = Colours.of(samples.domain.cells, _BIN_SHAPE, reach, samples.domain.periodic)
+        item = (*map(self._bundle_side, samples.domain.cells[:2]), BIN)
+        reach = [r + n for r, n in zip(self.layout.radius, item, strict=True)]
+        self._colours = Colours.of(samples.domain.cells, item, reach, samples.domain.periodic)
+
+    def _bundle_side(self, cells: int) -> int:
+        if self.device.is_massively_parallel:
+            return 1
+        return min(max(cells // _FEWEST_BUNDLES[self.grid.ndim], 1), _WIDEST_BUNDLE)
 
     def coverage(self, order: int) -> Coverage:
         if self.count == 0:

@@ -56,6 +56,21 @@ class PenaltyWeights(NamedTuple):
         weakest = _WEAKEST_PENALTY * density / self._replace(smoothing=1.0).diagonal()
         return self._replace(smoothing=min(max(self.smoothing, weakest), _STRONGEST_SMOOTHING))
 
+    def square_root(self) -> tuple[list[tuple[int, ...]], Array]:
+        """Derivatives, by their orders along z, y and x, and a lower triangular L.
+
+        The penalty is the integral of ``‖Lᵀ (those derivatives)‖²``.
+        """
+        table = self.table
+
+        def weight(first: Sequence[int], second: Sequence[int]) -> float:
+            places = tuple(map(ORDER_PAIRS.index, zip(first, second, strict=True)))
+            return float(table[places]) if max(places) < len(table) else 0.0
+
+        derivatives = [d for d in itertools.product(range(3), repeat=3) if weight(d, d) > 0]
+        weights = [[weight(first, second) for second in derivatives] for first in derivatives]
+        return derivatives, np.linalg.cholesky(weights)
+
     def diagonal(self, widths: Sequence[int] = (1, 1, 1)) -> float:
         """Of λR away from the ends, on a level whose cells are so many fine ones wide."""
         # An integral of derivatives of orders j and k scales as width ** (1 - j - k).

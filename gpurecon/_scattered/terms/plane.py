@@ -25,6 +25,10 @@ class Trend(NamedTuple):
     """Shape (channels, 4): the value at the low corner, then the slope per cell along z, y and x."""
     scale: Array
 
+    @classmethod
+    def none(cls, channels: int) -> "Trend":
+        return cls(np.zeros((channels, 4)), np.ones(channels))
+
 
 class Coverage(NamedTuple):
     """Whether samples fix the polynomial that a penalty with no tension leaves free."""

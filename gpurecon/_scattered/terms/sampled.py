@@ -42,6 +42,12 @@ class SampledSide(NamedTuple):
             rest, trend = samples.scaled(rows)
         return cls(term, rest, trend, term.spread(rest))
 
+    @classmethod
+    def as_it_is(cls, term: SampledTerm, rest: Array) -> Self:
+        """For sorted values of about size 1, with no trend taken off."""
+        vector = None if isinstance(term, SampledGrid) else term.spread(rest)
+        return cls(term, rest, Trend.none(len(rest)), vector)
+
     @property
     def squares(self) -> Array:
         return summary(self.term.device, self.rest, self.term.samples.weights).squares
@@ -55,3 +61,15 @@ class SampledSide(NamedTuple):
     def misfits(self, x: Array) -> Array:
         """The values less the fit x, at the sorted samples, in units of the trend's scale."""
         return self.term.misfits(self.rest, x)
+
+
+class SideForOneSolve:
+    """A `RightSide` that lets go of its values once they are spread, before the solver's memory peaks."""
+
+    def __init__(self, side: SampledSide) -> None:
+        self.trend = side.trend
+        self.squares = side.squares
+        self._sides = [side]
+
+    def write_to(self, vector: Array) -> None:
+        self._sides.pop().write_to(vector)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common import hashed_uniform
 from ..._device import Array, Device, sum_launches, summary
-from ..grid import Grid
+from ..grid import BIN, Grid
 from .plane import PositionMoments, Trend
 
 # A bin with more samples than this is shared among threads, as far as the copies are cheap.
@@ -20,6 +20,8 @@ _MOST_BYTES_FOR_COPIES = 1 << 25
 # Sums over the samples give each thread about this many, and use at least so many threads.
 _TERMS_PER_THREAD = 128
 _FEWEST_THREADS = 1024
+
+_BLOCK = 8  # cells
 
 _LEAST_EXPONENT = -1000  # of a scale of 2 ** exponent, whose reciprocal must not overflow
 
@@ -149,6 +151,7 @@ class Samples:
         coarse = Samples(self.device, grid, self.device.asarray(self.positions.T * per_width))
         if self.weights is not None:
             coarse.weights = self.weights[coarse.order]
+        coarse.order = None  # no values are sorted like them
         return coarse
 
     def copies(self, elements: int) -> int:
@@ -157,6 +160,20 @@ class Samples:
         wanted = self.fullest // (_SAMPLES_PER_GPU_THREAD if on_a_gpu else _SAMPLES_PER_THREAD)
         affordable = _MOST_BYTES_FOR_COPIES // (8 * elements)
         return max(1, min(wanted, affordable))
+
+    def sparsest_block(self) -> float:
+        """In 3-D, a bound on the weight to a cell in the emptiest whole block of `_BLOCK` cells a side."""
+        sides = (_BLOCK, _BLOCK, _BLOCK // BIN)
+        bins = (*self.domain.cells[:2], self.domain.bins)
+        z, y, x = (count // side for count, side in zip(bins, sides, strict=True))
+        if z * y * x == 0 or self.count == 0:
+            return 0.0
+        sizes = (self.starts[1:] - self.starts[:-1]).reshape(bins)
+        whole_blocks = sizes[: z * sides[0], : y * sides[1], : x * sides[2]]
+        by_block = whole_blocks.reshape(z, sides[0], y, sides[1], x, sides[2]).sum(axis=(1, 3, 5))
+        fewest = summary(self.device, by_block.reshape(1, -1)).least[0]
+        lightest = 1 if self.weights is None else summary(self.device, self.weights[None]).least[0]
+        return float(fewest * lightest / _BLOCK**3)
 
     def random_signs(self, rows: int, seed: int = 0) -> Array:
         """±1 for each sample, which depends on its row in the points and not on the grid."""

@@ -1,0 +1,11 @@
+"""How sure a fit is.
+
+The spline is the mean of a Gaussian whose coefficients have the covariance ``noise² · A⁻¹``, with
+``A = SᵀWS + λR``. Everything here is for a noise of 1, in the data term's unit of weight.
+"""
+
+from .draws import draws_on_nodes
+from .error_maps import ErrorMaps, SolvedColumns
+from .forces import RandomNumbers
+
+__all__ = ["ErrorMaps", "RandomNumbers", "SolvedColumns", "draws_on_nodes"]

@@ -1,0 +1,120 @@
+"""From the arguments of a call to checked samples on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from .._common import Progress, ticker
+from .._common.types import ArrayLike, DeviceName
+from .._device import Array, Device, Origin, gather
+from .covariates import checked_covariates, covariates_like
+from .grid import Grid, checked_bounds, extent_of, make_grid
+from .grid_warnings import rows_to_inspect, warn_of_a_poor_grid
+from .inputs import Values, checked_points, checked_weights
+from .options import FitOptions
+from .result import SplineData
+from .sources import PointSet
+
+
+class CallKeywords(NamedTuple):
+    """The keywords of `fit` that are neither about the grid nor part of `FitOptions`."""
+
+    weights: ArrayLike | None = None
+    covariates: ArrayLike | None = None
+    device: DeviceName = None
+    progress: Progress = False
+
+
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[CallKeywords, dict[str, Any]]:
+    """Those of the call, and the rest."""
+    rest = dict(keywords)
+    call = CallKeywords(**{name: rest.pop(name) for name in CallKeywords._fields if name in rest})
+    return call, rest
+
+
+def point_set(
+    device: Device,
+    points: Array,
+    weights: Array,
+    covariates: Array,
+    shape: Any,
+    *,
+    bounds: Any = None,
+    **keywords: Any,
+) -> PointSet:
+    """Check everything about a fit but its values."""
+    if points is None or points.size == 0:
+        raise ValueError("points is empty: there is nothing to fit")
+    table = checked_points(device, points)
+    count, ndim = table.shape
+    pairs = extent_of(table) if bounds is None else checked_bounds(bounds, ndim)
+    grid, options = grid_and_options(pairs, count, shape, **keywords)
+    factors = checked_weights(device, weights, count)
+    if covariates is not None:
+        covariates = checked_covariates(device, covariates, count)
+    if bounds is None or grid.default_nodes:
+        some_points = device.to_host(table[device.asarray(rows_to_inspect(count))])
+        warn_of_a_poor_grid(grid, some_points, count, extent=pairs if bounds is None else None)
+    return PointSet(device, grid.allowing_for(points.dtype), options, table, factors, covariates)
+
+
+def grid_and_options(
+    bounds: Array,
+    samples: int,
+    shape: Any,
+    *,
+    spacing: Any = None,
+    boundary: Any = "free",
+    **keywords: Any,
+) -> tuple[Grid, FitOptions]:
+    options = FitOptions.checked(len(bounds), **keywords)
+    return make_grid(bounds, shape, spacing, boundary, options.scale, samples), options
+
+
+def split_covariates(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """For a pair of covariates: the keywords with those at the samples, and those at the nodes."""
+    pair = keywords.get("covariates")
+    if pair is None:
+        return dict(keywords), None
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or any(part is None for part in pair):
+        raise ValueError("here covariates must be a pair: (at the samples, at the nodes)")
+    return {**keywords, "covariates": pair[0]}, pair[1]
+
+
+class Problem(NamedTuple):
+    """A call's checked arguments, on the device that computes."""
+
+    points: PointSet
+    values: Values
+    origin: Origin
+    progress: Progress
+
+    @classmethod
+    def checked(
+        cls, points: Any, values: Any, shape: Any, keywords: Mapping[str, Any], at_nodes: Any = None
+    ) -> Self:
+        """Covariates ``at_nodes`` are checked too, if the grid is known by now."""
+        call, rest = split_keywords(keywords)
+        device, origin, (given_values, *arrays) = gather(
+            call.device,
+            values=values,
+            points=points,
+            weights=call.weights,
+            covariates=call.covariates,
+        )
+        given_points, weights, covariates = arrays
+        with device:
+            held = point_set(device, given_points, weights, covariates, shape, **rest)
+            if at_nodes is not None and not held.grid.default_nodes:
+                covariates_like(device, at_nodes, held.grid.shape, held.covariates.shape[1])
+            checked = Values.checked(device, given_values, len(held.points))
+        return cls(held, checked, origin, call.progress)
+
+    @property
+    def on_the_device(self) -> Origin:
+        return Origin(self.points.device)
+
+    def solve(self) -> SplineData:
+        with self.points.device, ticker(self.progress, "fit") as tick:
+            return self.points.fit(self.values, tick)
