@@ -56,7 +56,9 @@ def against_a_dense_inverse():
         system = reference.equations(points, values, **grid)
         exact = reference.deviations(system, system.nodes, system.at(places), system.at(points))
         found = spline.std().ravel(), spline.std(places), spline.std(points)
-        errors = [rms(own / spline.noise / true - 1) for own, true in zip(found, exact, strict=True)]
+        errors = [
+            rms(own / spline.noise / true - 1) for own, true in zip(found, exact, strict=True)
+        ]
         print(f"| {name} | {' | '.join(f'{error:.1%}' for error in errors)} |", flush=True)
 
 
@@ -70,7 +72,10 @@ def scores(survey, **options):
     spline = gpurecon.fit(*samples, uncertainty=True, **options)
     seconds = time.perf_counter() - start
     wanted = survey.points[is_held]
-    errors, deviations = survey.values[is_held] - spline(wanted), np.hypot(spline.std(wanted), spline.noise)
+    errors, deviations = (
+        survey.values[is_held] - spline(wanted),
+        np.hypot(spline.std(wanted), spline.noise),
+    )
     z, reach = errors / deviations, stats.norm.ppf(1 - _MISS / 2) * deviations
     crps = deviations * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     interval = 2 * reach + 2 / _MISS * np.maximum(abs(errors) - reach, 0)
@@ -105,7 +110,10 @@ def modis_with_other_days(site):
     filled_days = np.stack(
         [gpurecon.inpaint(day) for day in np.moveaxis(days, -1, 0) if np.isfinite(day).any()], -1
     )  # as inpaint would for each mask
-    errors = [abs(gpurecon.inpaint(truth, mask, covariates=filled_days) - truth)[mask].mean() for mask in masks]
+    errors = [
+        abs(gpurecon.inpaint(truth, mask, covariates=filled_days) - truth)[mask].mean()
+        for mask in masks
+    ]
     return np.mean(errors)
 
 
@@ -118,7 +126,11 @@ def rain(ndim, count, side):
 
 
 def cost_of_limits():
-    print("| Job | Below 0 with no limit | Seconds with none | Times that with it |\n" + "|---" * 4 + "|")
+    print(
+        "| Job | Below 0 with no limit | Seconds with none | Times that with it |\n"
+        + "|---" * 4
+        + "|"
+    )
     jobs = {
         "300 rain gauges": rain(2, 300, None),
         "5,000 samples to 300²": rain(2, 5000, 300),
@@ -128,7 +140,10 @@ def cost_of_limits():
     for name, job in jobs.items():
         free, plain = timed(lambda job=job: gpurecon.reconstruct(*job))
         _, seconds = timed(lambda job=job: gpurecon.reconstruct(*job, limits=(0, None)))
-        print(f"| {name} | {np.mean(free < 0):.0%} | {plain:.2f} | {seconds / plain:.1f} |", flush=True)
+        print(
+            f"| {name} | {np.mean(free < 0):.0%} | {plain:.2f} | {seconds / plain:.1f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -244,3 +244,40 @@ def test_a_traceback_on_request(cli, place):
     status, output = cli.run(arguments)
     assert status == 1
     assert output.err.startswith("Traceback") and output.err.endswith(message)
+
+
+def test_covariates_uncertainty_and_limits(cli, rng):
+    x, y = rng.uniform(0, 10, (2, 400))
+    height = 100 * np.sin(3 * x) * np.cos(2 * y)
+    warmth = np.sin(y / 3) - 0.02 * height + rng.normal(0, 0.05, 400)
+    pd.DataFrame({"x": x, "y": y, "height": height, "warmth": warmth}).to_csv("t.csv", index=False)
+    # Finer than the grid, with x first and y falling.
+    east, north = np.linspace(0, 10, 201), np.linspace(10, 0, 301)
+    terrain = xr.DataArray(
+        100 * np.outer(np.sin(3 * east), np.cos(2 * north)), {"x": east, "y": north}
+    )
+    terrain.to_netcdf("dem.nc")
+    common = ("grid", "t.csv", "--shape", "21,21", "--bounds", "0,10,0,10", "-o", "out.nc")
+    with_height = (*common, "--covariates", "height")
+
+    summary = cli(*with_height, "--covariate-grid", "dem.nc", "--uncertainty", "--plot", "out.png")
+    grid = xr.load_dataset("out.nc")
+    truth = np.sin(grid.y / 3) - 2 * np.sin(3 * grid.x) * np.cos(2 * grid.y)
+    assert "per unit of height" in summary
+    assert grid.warmth.attrs["ancillary_variables"] == "warmth_std"
+    assert float(abs(grid.warmth - truth).mean()) < float(2 * grid.warmth_std.mean()) < 0.06
+
+    cli(*common, "--columns", "x,y,warmth", "--limits", "0,")
+    assert xr.load_dataset("out.nc").warmth.min() >= 0
+    assert "--covariate-grid" in cli.fails(*with_height)
+    assert "without --chunks" in cli.fails(
+        *common, "--values", "warmth", "--uncertainty", "--chunks", "16"
+    )
+    terrain.assign_coords(x=east + 500).to_netcdf("far.nc")
+    assert "does not overlap" in cli.fails(*with_height, "--covariate-grid", "far.nc")
+
+
+def test_a_series_is_plotted_with_its_band(cli, rng):
+    np.savetxt("t.txt", np.c_[np.arange(50), rng.normal(size=50)])
+    cli("grid", "t.txt", "--shape", "50", "--uncertainty", "-o", "out.npy", "--plot", "out.png")
+    assert (np.load("out.npy")[:, 1] > 0).all()

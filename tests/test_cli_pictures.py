@@ -248,3 +248,14 @@ def test_a_bad_text_matrix_is_named(cli, text, message):
     np.save("in.npy", np.ones((8, 8)))
     Path("psf.txt").write_text(text)
     assert message in cli.fails("deconvolve", "in.npy", "--psf", "psf.txt", "-o", "out.npy")
+
+
+def test_inpaint_takes_covariates_and_limits(cli, rng):
+    other_day = rng.random((20, 20))
+    holed = np.where(rng.random((20, 20)) < 0.3, np.nan, 2 * other_day + 1)
+    np.save("holed.npy", holed)
+    np.save("other.npy", other_day)
+    cli("inpaint", "holed.npy", "--covariates", "other.npy", "-o", "out.npy")
+    assert np.allclose(np.load("out.npy"), 2 * other_day + 1, atol=1e-3)
+    cli("inpaint", "holed.npy", "--limits", ",2", "-o", "out.npy")
+    assert np.load("out.npy")[np.isnan(holed)].max() <= 2

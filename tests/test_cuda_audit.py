@@ -45,6 +45,26 @@ CALLS = {
     ),
     "series": (lambda p, v: gpurecon.reconstruct(p, v, 9000, smoothing=1), POINTS[:, 0], VALUES),
     "accumulator": (accumulated, POINTS, VALUES),
+    "error map": (
+        lambda p, v: gpurecon.fit(p, v, 9000, smoothing=1, uncertainty=True).std(p),
+        POINTS[:, 0],
+        VALUES,
+    ),
+    "simulate": (
+        lambda p, v: gpurecon.simulate(p, v, draws=1, smoothing=1, **GRID),
+        POINTS,
+        VALUES,
+    ),
+    "covariates": (
+        lambda p, v: gpurecon.fit(p, v, 12, smoothing=1, covariates=p**2)(p, covariates=p**2),
+        POINTS,
+        VALUES,
+    ),
+    "limits": (
+        lambda p, v: gpurecon.reconstruct(p, v, smoothing=1, limits=(0, None), tol=0.05, **GRID),
+        POINTS,
+        VALUES,
+    ),
     "inpaint": (lambda a: gpurecon.inpaint(a, smoothing=1), HOLES),
     "warp": (lambda a, c: gpurecon.warp(a, c, 40), PICTURE, np.indices(PICTURE.shape) / 4),
     "resample": (lambda a, x: gpurecon.resample(a, x, 20, smoothing=1e-3), HOLES, LINES),

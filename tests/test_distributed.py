@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -296,3 +297,25 @@ def test_deconvolve_takes_chunks_that_count_the_channels(rng):
     options = {"method": "tikhonov", "regularization": 0.1, "channel_axis": -1}
     result = gpurecon.distributed.deconvolve(image, psf, chunks=(20, 20, 1), **options)
     assert_allclose(result, gpurecon.deconvolve(image, psf, **options), atol=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "is_kept"), [(None, True), (3e6, False)])
+def test_tiles_are_set_up_once_if_they_fit_and_are_then_let_go(rng, monkeypatch, limit, is_kept):
+    from gpurecon._chunked import kept, tasks
+
+    made, original = [], tasks._TileSamples.of
+    monkeypatch.setattr(tasks._TileSamples, "of", lambda *given: made.append(1) or original(*given))
+    points, sweeps = rng.uniform(0, 128, (9000, 2)), []
+    gpurecon.distributed.reconstruct(
+        points,
+        np.sin(points[:, 0] / 5),
+        129,
+        chunks=64,
+        smoothing=1,
+        memory_limit=limit,
+        progress=lambda *_: sweeps.append(1),
+    ).compute()
+    assert len(sweeps) > 1
+    assert (len(made) == 2 * 4) == is_kept  # each tile's own samples, and those within its reach
+    gc.collect()
+    assert not kept._entries

@@ -154,3 +154,21 @@ def test_adding_a_piece_costs_the_same_however_many_are_held(rng):
 
     counts = [calls_to_add_one() for _ in range(300)]
     assert min(counts[-10:]) == min(counts[1:10])
+
+
+@pytest.mark.parametrize("gap", [0, 20])
+def test_corrections_are_in_single_precision_only_without_wide_gaps(backend, rng, gap, monkeypatch):
+    from gpurecon._multigrid import ConjugateGradients
+
+    choices, original = [], ConjugateGradients.__init__
+    monkeypatch.setattr(
+        ConjugateGradients, "__init__", lambda *given: choices.append(given[-1]) or original(*given)
+    )
+    points = rng.uniform(0, 27, (6000, 3))
+    points = points[points.max(axis=1) > gap]
+    values = np.sin(points[:, 0] / 3) + rng.normal(0, 0.1, len(points))
+    options = {"shape": 28, "bounds": [(0, 27)] * 3, "smoothing": 1}
+    found = backend.call(gpurecon.reconstruct, points, values, tol=1e-5, **options)
+    assert choices == [gap == 0]
+    exact = gpurecon.reconstruct(points, values, tol=1e-9, **options)
+    assert reference.rms(found - exact) < 2e-5 * exact.std()

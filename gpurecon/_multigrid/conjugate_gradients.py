@@ -14,7 +14,9 @@ The solution and the first residual are in double precision. The iteration only 
 guess, so for a well-conditioned matrix r, p and q may be in single.
 """
 
+import functools
 import math
+from operator import iadd
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -51,6 +53,16 @@ class Readout(NamedTuple):
 
     taps: tuple[int, ...] = (1, 1, 1)
     filter: tuple[float, ...] = (1, 0, 0) * 3
+
+    def of(self, unknowns: Array) -> Array:
+        """For a vector with no padding."""
+        for k, axis in enumerate((0, 1, 3)):
+            if self.taps[k] > 1:
+                lines = unknowns.swapaxes(0, axis)
+                count = len(lines) - self.taps[k] + 1
+                terms = (self.filter[3 * k + t] * lines[t : t + count] for t in range(self.taps[k]))
+                unknowns = functools.reduce(iadd, terms).swapaxes(0, axis)
+        return unknowns
 
 
 class Outcome(NamedTuple):

@@ -83,8 +83,8 @@ DEVIATION_ERROR = 0.05
 
 FEWEST_DRAWS = 16
 
-MOST_DRAWS = 96
-"""With these the error is 7 % even if no speckle can be told from detail."""
+MOST_DRAWS = 80
+"""With these the error is under 8 % even if no speckle can be told from detail."""
 
 DRAW_TOL = 0.05
 """Of each draw's solve."""

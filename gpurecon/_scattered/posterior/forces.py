@@ -52,9 +52,11 @@ class _CellsToUnknowns:
         self._taps = numbers.astype(int)  # from 1 on, and 0 for a spare entry
         self._pieces = bspline_pieces(axis.degree)
 
-    def at(self, place: float, derivative: int) -> Taps:
+    def at(self, place: float, derivative: int, factor: float = 1) -> Taps:
         (values,) = values_in_a_cell(differentiate(self._pieces, derivative), np.array([place]))
-        return Taps(self._device, self._index, self._device.asarray(np.r_[0, values][self._taps]))
+        return Taps(
+            self._device, self._index, self._device.asarray(np.r_[0, factor * values][self._taps])
+        )
 
 
 class RandomForces:
@@ -98,15 +100,19 @@ class RandomForces:
         z, y, x = (axis.cells for axis in self._term.layout.axes)
         # Lines are padded at the start like a vector's.
         noises = [self._random(z, y, 1, HALO + x) for _ in self._derivatives]
+        *across, along = zip(self._axes.items(), place, strict=True)
+        by_order: dict[int, Array] = {}  # along x, where a pass costs most
         # The root is lower triangular, so the last field is mixed first, in its own noise's place.
         for row, orders in reversed(list(enumerate(self._derivatives))):
             field = noises.pop()
-            field *= factor * self._root[row, row]
             for column in np.flatnonzero(self._root[row, :row]):
-                field += factor * self._root[row, column] * noises[column]
-            for (k, axis), own_place in zip(self._axes.items(), place, strict=True):
-                taps = axis.at(own_place, orders[k])
-                if k < 2:
-                    field = taps.apply(field, k)
-                else:
-                    device.program([taps.launch(field, vector, 3, HALO, add=True)])()
+                field += self._root[row, column] / self._root[row, row] * noises[column]
+            size = factor * self._root[row, row]
+            for (k, axis), own_place in across:
+                field = axis.at(own_place, orders[k], size).apply(field, k)
+                size = 1
+            if by_order.setdefault(orders[2], field) is not field:
+                by_order[orders[2]] += field
+        (_, axis), own_place = along
+        for order, field in by_order.items():
+            device.program([axis.at(own_place, order).launch(field, vector, 3, HALO, add=True)])()

@@ -21,7 +21,7 @@ _NOISE_MARGIN = 1.5
 
 
 def despeckled(device: Device, logs: Array, noise: Array) -> tuple[Array, float]:
-    """The logarithms of variances with less noise, and the share of the noise's power that is left."""
+    """The logarithms of variances with less noise, and their squared error over the noise's power."""
     xp = device.xp
     window = np.hanning(_WINDOW_TAPS[logs.ndim] + 2)[1:-1]
     tiny = float(np.finfo(logs.dtype).tiny)
@@ -38,7 +38,8 @@ def despeckled(device: Device, logs: Array, noise: Array) -> tuple[Array, float]
         )
         gain = xp.maximum(power - _NOISE_MARGIN * noise_power, 0) / (power + tiny)
         kept += gain * detail
-        kept_noise += gain * noise_detail
+        # The error of Wiener's filter, lost detail included, is its gain times the noise's power.
+        kept_noise += xp.maximum(power - noise_power, 0) / (power + tiny) * noise_detail
         logs, noise = smoother, smoother_noise
     before, after = (
         summary(device, (first_noise * other).reshape(1, -1)).total[0]

@@ -5,16 +5,16 @@ for the rest, with the speckle taken out. Draws are added until the estimated er
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Tick, ceil_div
 from ..._device import Array, summary
-from ..._splines import Taps, bspline_pieces
+from ..._splines import Taps
 from .. import tuned
 from ..options import FitOptions
 from ..planning import channels_at_once, points_per_cell
-from ..result import node_taps
 from ..solvers import LineSystem, MultigridSystem
 from ..terms import SampledGrid, SampledTerm
 from .coarse import CoarsePart
@@ -25,6 +25,16 @@ from .speckle import despeckled
 
 _MOST_AT_ONCE = 8  # draws: more would take memory, and save no time
 
+# Draws all converge alike. If the first end with this share of the tolerance, their last iteration only
+# showed that they had converged, and the others do without it.
+_NEEDLESS = 0.25
+
+
+class Variance(NamedTuple):
+    lattice: Array
+    correction: Array = None
+    """A factor, on a lattice of its own."""
+
 
 def variance_on_lattice(
     term: SampledTerm,
@@ -32,26 +42,27 @@ def variance_on_lattice(
     options: FitOptions,
     per_cell: int | None,
     tick: Tick,
-) -> Array:
+) -> Variance:
     """With so many steps to each cell, or by default as many as it needs."""
     if isinstance(system, LineSystem):
         per_cell = points_per_cell(term.grid, options.degree, has_heavy_data=True)
-        return system.variance(values_in_a_cell(options.pieces, np.linspace(0, 1, per_cell + 1)))
+        basis = values_in_a_cell(options.pieces, np.linspace(0, 1, per_cell + 1))
+        return Variance(system.variance(basis))
 
     assert isinstance(term, SampledGrid)
     per_cell = per_cell or points_per_cell(term.grid, options.degree, system.has_heavy_data)
     coarse = CoarsePart(system)
     exact = coarse.variance(per_cell).astype(np.float32)
     if coarse.is_whole:
-        return exact
+        return Variance(exact)
 
-    squares = _Squares(term, system, coarse, exact, per_cell)
-    squares.draw_until(tuned.FEWEST_DRAWS, options.max_iter, tick)
+    squares = _Squares(term, system, coarse, exact, per_cell, options.max_iter)
+    squares.draw_until(tuned.FEWEST_DRAWS, tick)
     variance, error = squares.estimate()
     if error > tuned.DEVIATION_ERROR:
         wanted = squares.count * (error / tuned.DEVIATION_ERROR) ** 2
         del variance
-        squares.draw_until(min(math.ceil(wanted), tuned.MOST_DRAWS), options.max_iter, tick)
+        squares.draw_until(min(math.ceil(wanted), tuned.MOST_DRAWS), tick)
         variance, _ = squares.estimate()
     return variance
 
@@ -66,7 +77,9 @@ class _Squares:
         coarse: CoarsePart,
         exact: Array,
         per_cell: int,
+        max_iter: int,
     ) -> None:
+        self._max_iter = max_iter
         self._term = term
         self._device = device = term.device
         self._system = system
@@ -86,7 +99,7 @@ class _Squares:
         self._forces.write_to(vector)
         self._coarse.remove_from(vector)
 
-    def draw_until(self, count: int, max_iter: int, tick: Tick) -> None:
+    def draw_until(self, count: int, tick: Tick) -> None:
         """Or a few more, so that the halves are equal."""
         layout = self._term.layout
         affordable = min(channels_at_once(self._term.grid, self._term.count), _MOST_AT_ONCE)
@@ -94,7 +107,10 @@ class _Squares:
         whole = max(together, 2)
         while self.count < ceil_div(count, whole) * whole:
             side = RandomSide(self._write, together)
-            x = self._system.solve(side, tuned.DRAW_TOL, max_iter, tick=tick).x[layout.inside]
+            x, _, outcome, _ = self._system.solve(side, tuned.DRAW_TOL, self._max_iter, tick=tick)
+            if self.count == 0 and outcome.history[-1] < _NEEDLESS * tuned.DRAW_TOL:
+                self._max_iter = max(len(outcome.history) - 1, 1)
+            x = x[layout.inside]
             for channel in range(together):
                 draw = self._device.asarray(x[:, :, channel], np.float32).reshape(layout.shape)
                 for axis in reversed(range(draw.ndim)):
@@ -103,7 +119,7 @@ class _Squares:
                 self._halves[self.count % 2] += draw
                 self.count += 1
 
-    def estimate(self) -> tuple[Array, float]:
+    def estimate(self) -> tuple[Variance, float]:
         """The variance, and the RMS relative error that its root is expected to have."""
         device, xp = self._device, self._device.xp
         even, odd = self._halves
@@ -120,12 +136,9 @@ class _Squares:
         cleaned, noise_left = despeckled(device, logs, (even[some] - odd[some]) / self.count / raw)
         factors = xp.exp(cleaned - logs)
         factors *= mean(1 / factors)  # the mean of a logarithm is below the logarithm of the mean
-        if stride > 1:
-            for axis, (few, all_points) in enumerate(zip(raw.shape, variance.shape, strict=True)):
-                linear = node_taps(device, few - 1, all_points, bspline_pieces(1))
-                factors = linear.apply(factors, axis)
-        variance *= factors
+        # A dip is interpolated rightly only from an exact polynomial, so a fine lattice stays one.
+        found = Variance(variance, factors) if stride > 1 else Variance(variance * factors)
 
         # The root of the mean square of n normal numbers has the relative variance 1 / (2 n).
         from_draws = 1 - self._exact[some] / raw
-        return variance, math.sqrt(max(noise_left, 0) * mean(from_draws**2) / (2 * self.count))
+        return found, math.sqrt(max(noise_left, 0) * mean(from_draws**2) / (2 * self.count))

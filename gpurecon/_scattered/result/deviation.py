@@ -1,6 +1,7 @@
 """A spline's posterior deviation, from its variance on a lattice of points."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,40 +21,54 @@ class Deviation(NamedTuple):
     """On the host, shaped like the channels: which lattice each has."""
     factors: Array
     """Likewise: what the root of its variance is multiplied by."""
+    corrections: Array = None
+    """Factors for the variances, on coarser lattices, if there are any."""
 
     def on(self, device: Device) -> "Deviation":
-        return self._replace(variances=move(self.variances, device))
-
-    def per_cell(self, grid: Grid) -> int:
-        return int(self.variances.shape[1] - 1) // grid.cells[0]
+        corrections = None if self.corrections is None else move(self.corrections, device)
+        return self._replace(variances=move(self.variances, device), corrections=corrections)
 
     def on_nodes(self, device: Device, grid: Grid, dtype: Any) -> Array:
-        nodes = (slice(None, None, self.per_cell(grid)),) * grid.ndim
-        return self._by_channel(device, self.variances[(slice(None), *nodes)], dtype)
+        def at_nodes(lattices: Array) -> Array:
+            return lattices[
+                (slice(None), *(slice(None, None, _per_cell(lattices, grid)),) * grid.ndim)
+            ]
+
+        return self._by_channel(device, at_nodes, dtype)
 
     def at_points(
         self, device: Device, grid: Grid, degree: int, points: Array, dtype: Any
     ) -> Array:
-        per_cell = self.per_cell(grid)
-        found = device.xp.empty((len(self.variances), len(points)))
-        device.run(
-            "interpolate_lattice",
-            *found.shape,
-            domain=grid.domain,
-            per_cell=per_cell,
-            lattice=self.variances,
-            size=math.prod(self.variances.shape[1:]),
-            floor=0 if per_cell == 2 * degree else _FLOOR,
-            count=len(points),
-            points=points,
-            values=found,
-        )
-        return self._by_channel(device, found, dtype)
+        def interpolated(lattices: Array) -> Array:
+            per_cell = _per_cell(lattices, grid)
+            found = device.xp.empty((len(lattices), len(points)))
+            device.run(
+                "interpolate_lattice",
+                *found.shape,
+                domain=grid.domain,
+                per_cell=per_cell,
+                lattice=lattices,
+                size=math.prod(lattices.shape[1:]),
+                floor=0 if per_cell == 2 * degree else _FLOOR,
+                count=len(points),
+                points=points,
+                values=found,
+            )
+            return found
 
-    def _by_channel(self, device: Device, variances: Array, dtype: Any) -> Array:
+        return self._by_channel(device, interpolated, dtype)
+
+    def _by_channel(self, device: Device, sample: Callable[[Array], Array], dtype: Any) -> Array:
+        variances = sample(self.variances)
+        if self.corrections is not None:
+            variances = variances * sample(self.corrections)
         chosen = variances[device.asarray(self.lattices.ravel(), np.int64)]
         deviations = device.xp.sqrt(device.xp.moveaxis(chosen, 0, -1))
         deviations = deviations * device.asarray(self.factors.ravel())
         return device.asarray(deviations, dtype).reshape(
             (*variances.shape[1:], *self.factors.shape)
         )
+
+
+def _per_cell(lattices: Array, grid: Grid) -> int:
+    return int(lattices.shape[1] - 1) // grid.cells[0]

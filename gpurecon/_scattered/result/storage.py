@@ -116,7 +116,8 @@ def to_arrays(data: SplineData) -> dict[str, Array]:
         details["limits"] = open_ended(data.details.limits)
     additions = {} if data.effects is None else {"effects": data.effects}
     if data.deviation:
-        additions |= data.deviation.on(CPU)._asdict()
+        parts = data.deviation.on(CPU)._asdict()
+        additions |= {name: array for name, array in parts.items() if array is not None}
     return additions | {
         "format": np.array(FORMAT),
         "version": np.array(VERSION if additions else 1),
@@ -184,18 +185,29 @@ def _checked_effects(effects: Array, coefficients: Array, channel_shape: tuple[i
 def _checked_deviation(
     arrays: Mapping[str, Array], grid: Grid, channel_shape: tuple[int, ...]
 ) -> Deviation:
-    variances, lattices, factors = (arrays[name] for name in Deviation._fields)
     shapes = [tuple(n * steps + 1 for n in grid.cells) for steps in range(1, 2 * MOST_TAPS - 1)]
-    if variances.shape[1:] not in shapes or variances.dtype.char not in "fd":
-        raise ValueError("its error map does not match its grid")
+
+    def not_negative(name: str) -> Array:
+        array = arrays[name]
+        if array.dtype.char not in "fd":
+            raise ValueError(f"its {name} are not floating-point numbers")
+        checks.require_finite(name, array)
+        checks.reject(name, array < 0, "negative")
+        return CPU.asarray(array, array.dtype.newbyteorder("="))
+
+    variances, factors, lattices = (
+        not_negative("variances"),
+        not_negative("factors"),
+        arrays["lattices"],
+    )
+    corrections = not_negative("corrections") if "corrections" in arrays else None
+    for array in (variances, variances if corrections is None else corrections):
+        if array.shape[1:] not in shapes or len(array) != len(variances):
+            raise ValueError("its error map does not match its grid")
     is_known = lattices.dtype.kind == "i" and np.isin(lattices, range(len(variances))).all()
     if not (is_known and lattices.shape == factors.shape == channel_shape):
         raise ValueError("its error map does not match its channels")
-    for name, array in (("variances", variances), ("factors", factors)):
-        checks.require_finite(name, array)
-        checks.reject(name, array < 0, "negative")
-    native = CPU.asarray(variances, variances.dtype.newbyteorder("="))
-    return Deviation(native, lattices.astype(np.int64), factors.astype(float))
+    return Deviation(variances, lattices.astype(np.int64), factors, corrections)
 
 
 def _checked_details(saved: dict[str, Any], ndim: int, channel_shape: tuple[int, ...]) -> Details:

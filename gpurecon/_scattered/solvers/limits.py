@@ -27,7 +27,9 @@ _MOST_ACTIVE_SET_STEPS = 12
 _STALLED = 0.5  # a step that is no shorter than this share of the one two before it
 _MOST_INTERIOR_STEPS = 60
 
-_FIRST_DEPTH = 0.1  # of the spread: how far inside the limits the interior-point method starts
+# The interior-point method starts so many last steps inside the limits, or this share of the spread.
+_DEPTH_IN_STEPS = 3
+_DEEPEST = 0.1
 _TO_THE_LIMIT = 0.995  # of the longest step that stays inside
 
 # A solve need only be exact to this share of the step before it.
@@ -142,7 +144,10 @@ class _Search:
         self._x = free.x[unknowns.inside].copy()
         self._least_spread = _ROUND_OFF / tol
         self._least_spread = max(_LEAST_SPREAD * self._spread(), self._least_spread)
-        self._mean_force = 0.0
+        self._pushes = [self._device.xp.zeros_like(self._x) for _ in self._limits]
+        """The forces that each limit bears: Lagrange's multipliers."""
+        self._step = 1.0
+        """The last change, relative to the spread."""
 
     def _mean(self, array: Array) -> float:
         return float(summary(self._device, array.reshape(1, -1)).total[0]) / array.size
@@ -151,7 +156,9 @@ class _Search:
         return float(summary(self._device, array.reshape(1, -1)).least[0])
 
     def _rms(self, array: Array) -> float:
-        return math.sqrt(summary(self._device, array.reshape(1, -1)).squares[0] / array.size)
+        """Of the values at the nodes."""
+        nodes = self._device.asarray(self._unknowns.readout.of(array))
+        return math.sqrt(summary(self._device, nodes.reshape(1, -1)).squares[0] / nodes.size)
 
     def _spread(self) -> float:
         coefficients = self._x + self._unknowns.plane
@@ -173,9 +180,9 @@ class _Search:
         return least_slack >= -_SOLVE_SHARE * self._tol * self._spread()
 
     def by_active_sets(self) -> bool:
-        """Whether it settled. ``pushes`` are the forces that the limits bear: Lagrange's multipliers."""
+        """Whether it settled."""
         stiffness = _HOLD * self._unknowns.largest_row_sum
-        pushes = [self._device.xp.zeros_like(self._x) for _ in self._limits]
+        pushes = self._pushes
         steps = [math.inf, math.inf]
         for _ in range(_MOST_ACTIVE_SET_STEPS):
             springs = forces = 0.0
@@ -193,10 +200,9 @@ class _Search:
                 slack = limit.slack(self._x)
                 push[...] = is_held * self._device.xp.maximum(push - stiffness * slack, 0)
                 overshoot = max(overshoot, self._rms(self._device.xp.minimum(slack, 0)))
-            self._mean_force = max(self._mean_force, *map(self._mean, pushes))
 
             spread = self._spread()
-            step = self._rms(self._x - before) / spread
+            step = self._step = self._rms(self._x - before) / spread
             # Steps shrink ever faster, so the next is less than this one times its ratio to the last.
             rate = min(step / steps[-1], 1) if math.isfinite(steps[-1]) and step else 1
             if max(step * rate, overshoot / spread, tol) <= self._tol:
@@ -210,15 +216,17 @@ class _Search:
         """Whether it settled. It keeps every slack s and push z positive, and takes s z to 0."""
         xp = self._device.xp
         low, high = self._system.limits
+        distance = min(max(_DEPTH_IN_STEPS * self._step, self._tol), _DEEPEST)
         spread = self._spread()
-        depth = min(_FIRST_DEPTH * spread, (high - low) / float(self._side.trend.scale[0]) / 4)
+        depth = min(distance * spread, (high - low) / float(self._side.trend.scale[0]) / 4)
         for limit in self._limits:
             self._x += limit.sign * xp.maximum(depth - limit.slack(self._x), 0)
         # These are stepped on their own, since a small slack would be lost in x less the level.
         slacks = [limit.slack(self._x) for limit in self._limits]
-        pushes = [xp.full_like(self._x, self._mean_force or spread) for _ in self._limits]
+        mean_push = max(map(self._mean, self._pushes)) or spread
+        pushes = [push + mean_push * distance / _DEEPEST for push in self._pushes]
 
-        step = 1.0
+        step = distance
         for _ in range(_MOST_INTERIOR_STEPS):
             springs = sum(z / s for s, z in zip(slacks, pushes, strict=True))
             system = self._system.with_springs(springs)

@@ -307,7 +307,7 @@ class MultigridSystem:
         )
         plane = level + z[:, None, None, None] + y[:, None, None] + x
         row_sum = self._heaviest_bin + _ROW_SUM_OVER_DIAGONAL * self.penalty.weights.diagonal()
-        return Unknowns(self._layout.inside, plane, row_sum)
+        return Unknowns(self._layout.inside, plane, row_sum, _node_readout(self._layout))
 
     def correction(self, residual: Array, tol: float, negligible: float) -> Array:
         """Solve for a vector, to ``tol`` or to a ``negligible`` RMS error. Valid until the next call."""

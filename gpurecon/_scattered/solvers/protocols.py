@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..._common import Tick, ignore
 from ..._device import Array
-from ..._multigrid import Outcome
+from ..._multigrid import Outcome, Readout
 from ..options import Regularisation
 from ..terms import RightSide, Trend
 
@@ -27,6 +27,8 @@ class Unknowns(NamedTuple):
     """The trend's plane as coefficients, with no padding."""
     largest_row_sum: float
     """Of the matrix, roughly."""
+    readout: Readout = Readout()
+    """From the unknowns to the values whose error counts."""
 
 
 class System(Protocol):
