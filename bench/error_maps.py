@@ -45,20 +45,27 @@ def layouts():
     }
 
 
+def errors_of(in_a_box, side, smoothing):
+    """Seconds, and the RMS relative error at the nodes, at random points and at the samples."""
+    points = in_a_box * (side - 1)
+    ndim, values = points.shape[1], np.sin(points[:, 0] / 3)
+    grid = {"shape": (side,) * ndim, "bounds": [(0, side - 1)] * ndim, "smoothing": smoothing}
+    start = time.perf_counter()
+    spline = gpurecon.fit(points, values, uncertainty=True, **grid)
+    seconds = time.perf_counter() - start
+    places = np.random.default_rng(1).uniform(0, side - 1, (2000, ndim))
+    system = reference.equations(points, values, **grid)
+    exact = reference.deviations(system, system.nodes, system.at(places), system.at(points))
+    found = spline.std().ravel(), spline.std(places), spline.std(points)
+    return seconds, *(
+        rms(own / spline.noise / true - 1) for own, true in zip(found, exact, strict=True)
+    )
+
+
 def against_a_dense_inverse():
     print("| Samples | At the nodes | At random points | At the samples |\n" + "|---" * 4 + "|")
-    for name, (in_a_box, side, smoothing) in layouts().items():
-        points = in_a_box * (side - 1)
-        ndim, values = points.shape[1], np.sin(points[:, 0] / 3)
-        grid = {"shape": (side,) * ndim, "bounds": [(0, side - 1)] * ndim, "smoothing": smoothing}
-        spline = gpurecon.fit(points, values, uncertainty=True, **grid)
-        places = np.random.default_rng(1).uniform(0, side - 1, (2000, ndim))
-        system = reference.equations(points, values, **grid)
-        exact = reference.deviations(system, system.nodes, system.at(places), system.at(points))
-        found = spline.std().ravel(), spline.std(places), spline.std(points)
-        errors = [
-            rms(own / spline.noise / true - 1) for own, true in zip(found, exact, strict=True)
-        ]
+    for name, layout in layouts().items():
+        _, *errors = errors_of(*layout)
         print(f"| {name} | {' | '.join(f'{error:.1%}' for error in errors)} |", flush=True)
 
 

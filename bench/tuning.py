@@ -18,7 +18,7 @@ from gpurecon._images.deconvolution import tuned as deconvolution
 from gpurecon._scattered import tuned as scattered
 from tests.surveys import field, survey
 
-from . import datasets, paper_tables, simulated, surveys
+from . import datasets, error_maps, paper_tables, simulated, surveys
 from .measure import peak_bytes
 
 
@@ -70,6 +70,13 @@ def seconds_when_rotated():
     for ratio in (2, 3, 4):
         options = grid | {"smoothing": 0.1, "anisotropy": (ratio, 45)}
         yield timeit.timeit(functools.partial(gpurecon.fit, points, values, **options), number=1)
+
+
+def deviation_error():
+    """Seconds, and the RMS relative error of the error map: dense samples, then sparse exact ones"""
+    for name in ("Dense", "Sparse and nearly exact"):
+        seconds, at_nodes, _, _ = error_maps.errors_of(*error_maps.layouts()[name])
+        yield from (seconds, at_nodes)
 
 
 def estimate_over_peak():
@@ -142,6 +149,7 @@ FIGURES = {
         held_out_error: "SUBSET_SIZE NEIGHBOURS TARGETS LEAST_NUGGET ANISOTROPY_EVIDENCE "
         "FEW_FOR_ANISOTROPY EVENING COARSE_EMPHASIS MOST_CAUTION NUGGET_PER_CAUTION",
         cross_validated_error: "FILLS_THE_SPACE",
+        deviation_error: "DEVIATION_ERROR FEWEST_DRAWS MOST_DRAWS DRAW_TOL",
         estimate_over_peak: "CYCLE_VECTORS GALERKIN_SCRATCH PATCHED_SHARE_BY_CHANCE PATCHED_SHARE_AT_EDGES",
     },
     deconvolution: {

@@ -16,7 +16,7 @@ from bench.surveys import by_default
 from gpurecon._device import CPU
 from gpurecon._scattered.selection import Subset
 from gpurecon._scattered.selection.block_means import Observations
-from gpurecon._scattered.selection.neighbourhoods import Neighbourhoods
+from gpurecon._scattered.selection.neighbourhoods import Field, Neighbourhoods
 from gpurecon._scattered.selection.variogram import unit_variogram
 
 from .reference import rms
@@ -36,7 +36,8 @@ def test_local_predictions_are_ordinary_kriging_from_the_nearest(rng, ndim):
     box = np.c_[points.min(axis=0), points.max(axis=0)]
     samples = Observations(points.T.copy(), box, values[None], None, 1.0, 300.0)
     local = Neighbourhoods.of(CPU, samples, np.eye(ndim))
-    variances, errors, _ = local.predict(kappa=1.0, nugget=0.02, rounding=0.0, metric=np.eye(ndim))
+    field = Field(kappa=1.0, nugget=0.02, rounding=0.0, metric=np.eye(ndim))
+    ((variances, errors, _),) = local.predict([field])
     for group in range(0, len(variances), 40):
         *places, weights, spreads, means = local.members[..., group]
         places = np.transpose(places)
@@ -210,3 +211,11 @@ def test_inpaint_chooses_tension_for_wide_holes_only(backend, rng):
 )
 def test_held_out_error_on_real_surveys(data, load, anisotropy, most):
     assert by_default(load(), anisotropy=anisotropy) < most
+
+
+def test_noise_among_sparse_samples_in_a_volume_is_not_taken_for_the_field(rng):
+    points = rng.random((1200, 3))
+    field = np.cos(8 * points[:, 0] + 3 * points[:, 1]) * np.sin(5 * points[:, 2])
+    spline = gpurecon.fit(points, field + rng.normal(0, 0.1, 1200), 14)
+    assert spline.noise == pytest.approx(0.1, rel=0.2)
+    assert np.std(spline(points) - field) < 0.07

@@ -155,7 +155,7 @@ def test_memory_does_not_grow_with_the_draws(rng, monkeypatch):
     [
         ((30,), {"boundary": "periodic"}),
         ((9, 11), {"tension": 0.2, "anisotropy": [[3, 1.5], [1.5, 2]]}),
-        ((4, 5, 4), {"boundary": ("free", "mirror", "free")}),
+        pytest.param((4, 5, 4), {"boundary": ("free", "mirror", "free")}, marks=pytest.mark.slow),
     ],
 )
 def test_draws_have_the_posterior_s_mean_and_covariance(rng, shape, options):

@@ -108,7 +108,7 @@ def test_defaults_channels_plans_and_huber_s_loss(rng):
     spline = gpurecon.fit(points, table, 30, limits=(0, None))
     nodes = spline.grid()
     assert nodes[..., 0].min() == 0
-    assert_allclose(nodes[..., 1], 0, atol=1e-4)
+    assert_allclose(nodes[..., 1], 0, atol=1e-3 * values.std())
     assert nodes[..., 2].min() < 9
     assert spline.settings["limits"] == (0, None)
     assert_array_equal(gpurecon.Plan(points, **spline.settings).fit(table).grid(), nodes)

@@ -116,7 +116,7 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path, rng):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "newer gpurecon"),
+        ({"version": 3}, "newer gpurecon"),
         ({"format": "other"}, "format mark"),
         ({"shape": [90, 7]}, "do not match"),
         ({"bounds": [[1, 0], [0, 1]]}, "bounds"),

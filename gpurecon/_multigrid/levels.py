@@ -132,7 +132,7 @@ def inverse_factor(stencil: PackedStencil) -> tuple[Array, bool]:
 
     values, rows, columns = stencil.triplets()
     size = stencil.layout.nodes
-    matrix = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
+    matrix: Array = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     matrix = matrix * scale * scale[:, None]

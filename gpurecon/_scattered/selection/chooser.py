@@ -40,6 +40,7 @@ GROSS_RATIO = 8.0
 
 _MOST_ROTATED_RATIO = 6.0  # the solver's iterations grow with it
 _NOTABLE_RATIO = 1.5
+_CLEARLY_MORE = 2.0  # times the least smoothing
 
 
 class _Estimate(NamedTuple):
@@ -228,7 +229,8 @@ class Chooser:
         low, high = self._bounds(likelihood)
         rounded, caution = None, 1.0
         if not likelihood.sets[0].on_tracks:
-            if low[NUGGET] < trial.parameters[NUGGET] < high[NUGGET]:
+            nugget = trial.parameters[NUGGET]
+            if nugget < high[NUGGET] and (nugget > low[NUGGET] or self._ndim == 3):
                 rounded = with_rounding(likelihood, trial, low, high)
         elif across_gaps := with_shared_errors(likelihood, trial, low, high):
             likelihood, trial = across_gaps
@@ -236,6 +238,10 @@ class Chooser:
             caution = caution_for(likelihood, trial)
 
         parameters = trial.parameters
+        factor = best_factor(likelihood, trial, rounded, self._thinning) if rounded else 1.0
+        bound = {low[NUGGET]: "lower", high[NUGGET]: "upper"}.get(parameters[NUGGET])
+        if bound == "lower" and factor < _CLEARLY_MORE:  # the smoother field has no noise either
+            rounded, factor = None, 1.0
         is_open = self._given_tension is None
         is_plate = parameters[KAPPA] <= low[KAPPA] if is_open else self._given_tension == 0
         return Model(
@@ -245,10 +251,8 @@ class Chooser:
             nugget=likelihood.nugget(parameters),
             spacing=likelihood.spacing,
             caution=caution,
-            extra_smoothing=best_factor(likelihood, trial, rounded, self._thinning)
-            if rounded
-            else 1.0,
-            search_bound={low[NUGGET]: "lower", high[NUGGET]: "upper"}.get(parameters[NUGGET]),
+            extra_smoothing=factor,
+            search_bound=None if rounded else bound,
             noise=_noise(likelihood, rounded or trial, low, high),
         )
 

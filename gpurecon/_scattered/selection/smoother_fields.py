@@ -15,6 +15,9 @@ from .likelihood import KAPPA, NUGGET, ROUNDING, Likelihood, Trial
 from .variogram import BALL_VOLUME, spectrum
 
 _NARROWEST = 0.25  # of the spacing: a narrower kernel interpolates, and the formula does not hold
+# From such a start the formula asks for too much, as it knows nothing of the gaps between samples. This
+# power of its factor was set on one smooth field, with 300 to 1,500 samples.
+_TRUST_IF_NARROW = 0.7
 
 _TRIAL_STEPS = 3  # a rounding that has gained nothing by then is given up
 _MOST_STEPS = 8
@@ -33,11 +36,15 @@ _FACTORS = np.geomspace(1, 1e3, 61)
 def with_rounding(likelihood: Likelihood, plain: Trial, low: Array, high: Array) -> Trial | None:
     """The likeliest rounded field, if that is clearly likelier. The bounds are the plain trial's."""
     width = _width(likelihood, plain, likelihood.sets[0].density)
-    if width < _NARROWEST * likelihood.spacing:
-        return None
     start, low, high = plain.parameters.copy(), low.copy(), high.copy()
+    if width < _NARROWEST * likelihood.spacing:
+        # In 3-D the plain model is so rough that it can take noise among sparse samples for the field.
+        if likelihood.sets[0].ndim < 3:
+            return None
+        width = likelihood.spacing
+    else:
+        start[NUGGET] += math.log(_FIRST_NUGGET_SHARE)
     start[ROUNDING] = math.log(_FIRST_ROUNDING * width)
-    start[NUGGET] += math.log(_FIRST_NUGGET_SHARE)
     low[ROUNDING], high[ROUNDING] = np.log(np.multiply(_ROUNDINGS, width))
     low[NUGGET] -= _NUGGET_RANGE
     low[KAPPA], high[KAPPA] = -math.log(likelihood.sets[0].extent) - 1, -math.log(width) + 1
@@ -67,7 +74,9 @@ def best_factor(likelihood: Likelihood, plain: Trial, rounded: Trial, thinning: 
     )
     passed = density / (density + np.outer(_FACTORS, penalty))
     errors = ((1 - passed) ** 2 * power + passed**2 * noise / density) @ (waves * is_resolved)
-    return float(_FACTORS[np.argmin(errors)])
+    factor = float(_FACTORS[np.argmin(errors)])
+    is_narrow = _width(likelihood, plain, own.density) < _NARROWEST * likelihood.spacing
+    return factor**_TRUST_IF_NARROW if is_narrow else factor
 
 
 def _width(likelihood: Likelihood, plain: Trial, density: float) -> float:
