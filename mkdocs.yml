@@ -7,6 +7,7 @@ nav:
   - Jobs:
       - Gridding scattered samples: gridding.md
       - Choosing the smoothing: smoothing.md
+      - Error maps, covariates and limits: uncertainty.md
       - Series and rows: series.md
       - Inpainting and warping: pictures.md
       - Deconvolution and several frames: deconvolution.md

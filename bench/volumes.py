@@ -15,23 +15,31 @@ from .measure import peak_bytes
 from .workloads import nodes_of, volume_samples, waves
 
 
-def one_machine(side, count, **options):
+def one_machine(side, count):
+    """The default call, on a given grid."""
     points, values = volume_samples(side, count, np.float32)
-    options |= {"shape": (side,) * 3, "bounds": [(0, side - 1)] * 3, "smoothing": 1}
-    estimate, start = (
-        gpurecon.estimate_memory(count, dtype=np.float32, **options),
-        time.perf_counter(),
-    )
+    options = {"shape": (side,) * 3, "bounds": [(0, side - 1)] * 3}
+    estimate = gpurecon.estimate_memory(count, dtype=np.float32, **options)
+    start = time.perf_counter()
     nodes, peak = peak_bytes(lambda: gpurecon.reconstruct(points, values, **options))
-    seconds, error = (
-        time.perf_counter() - start,
-        (nodes[::4, ::4, ::4] - waves(nodes_of(nodes.shape, 4))).std(),
-    )
+    seconds = time.perf_counter() - start
+    error = (nodes[::4, ::4, ::4] - waves(nodes_of(nodes.shape, 4))).std()
     print(
-        f"| {side}³ | {count:.1e} | {seconds:.1f} | {peak / 1e9:.2f} | {peak / side**3:.0f} | "
+        f"| {side}³ | {count:.1e} | {seconds:.1f} | {peak / 1e9:.2f} | {peak / side**3:.1f} | "
         f"{estimate / peak:.2f} | {error:.3f} |",
         flush=True,
     )
+
+
+def sparse_raster(side):
+    """`inpaint`, with 5 % of the pixels known."""
+    line = np.arange(side, dtype=np.float32)
+    image = np.outer(np.sin(line / 20), np.cos(line / 30))
+    image[np.random.default_rng(0).random(image.shape, np.float32) > 0.05] = np.nan
+    start = time.perf_counter()
+    peak = peak_bytes(lambda: gpurecon.inpaint(image))[1]
+    seconds = time.perf_counter() - start
+    print(f"inpainting {side}² takes {seconds:.0f} s and {peak / image.size:.0f} bytes a pixel")
 
 
 def process_peak():
@@ -92,15 +100,12 @@ if __name__ == "__main__":
         for gap in (0, 100):
             on_a_cluster(gap)
     elif "--largest" in sys.argv:
-        one_machine(513, 30_000_000, memory_limit=14.5e9)
+        one_machine(513, 30_000_000)
+        one_machine(641, 60_000_000)
+        sparse_raster(8192)
         print(f"the whole process peaked at {process_peak() / 1e9:.1f} GB")
     else:
-        for side, count in [
-            (119, 420_000),
-            (175, 1_340_000),
-            (257, 4_240_000),
-            (129, 400_000),
-            (129, 4_000_000),
-        ]:
+        for side, count in [(129, 400_000), (129, 4_000_000), (257, 4_000_000)]:
             one_machine(side, count)
+        sparse_raster(2048)
         deconvolution_memory()

@@ -16,6 +16,12 @@ from .surveys import survey
 MOST_SERIAL_INSTRUCTIONS = 400_000
 """In any one thread: 1.1 ms, by the model of ``bench/gpu_model.py``."""
 
+
+def most_on_a_line(nodes):
+    """A line is cut into about √nodes pieces, and one thread walks each, or from one to the next."""
+    return max(MOST_SERIAL_INSTRUCTIONS, 6000 * nodes**0.5)
+
+
 RNG = np.random.default_rng(0)
 PICTURE = np.cumsum(RNG.normal(size=(150, 160)), axis=1)
 HOLES = np.where(RNG.random(PICTURE.shape) < 0.1, np.nan, PICTURE)
@@ -56,9 +62,10 @@ CALLS = {
         VALUES,
     ),
     "covariates": (
-        lambda p, v: gpurecon.fit(p, v, 12, smoothing=1, covariates=p**2)(p, covariates=p**2),
+        lambda p, v, z: gpurecon.fit(p, v, 12, smoothing=1, covariates=z)(p, covariates=z),
         POINTS,
         VALUES,
+        np.sin(POINTS),
     ),
     "limits": (
         lambda p, v: gpurecon.reconstruct(p, v, smoothing=1, limits=(0, None), tol=0.05, **GRID),
@@ -104,6 +111,8 @@ def test_nothing_array_sized_crosses_to_the_host_or_back(cupy, name):
     assert max(sizes, default=0) < limit
     # The minimum-norm resize solves one wide band for each axis, which is too short to be cut up.
     most = 1_000_000 if name == "min-norm" else MOST_SERIAL_INSTRUCTIONS
+    if name in ("series", "error map"):
+        most = most_on_a_line(9000)
     assert max(launch.longest_thread for launch in machine.kernels_run) < most
 
 
@@ -189,7 +198,7 @@ def test_crowds_in_every_cell_and_long_lines_are_split_too(cupy):
     points = RNG.random((100_000, 2))
     for columns, shape in [(points, 11), (points[:, 0], 11), (points[:, 0], 30_000)]:
         gpurecon.fit(columns, points[:, 1], shape, smoothing=1, device="cuda")
-    assert max(launch.longest_thread for launch in machine.kernels_run) < MOST_SERIAL_INSTRUCTIONS
+        assert max(launch.longest_thread for launch in machine.kernels_run) < most_on_a_line(shape)
 
 
 def test_a_float32_resize_needs_no_double_precision(cupy):

@@ -14,9 +14,8 @@ from bench import datasets
 from bench.simulated import Field
 from bench.surveys import by_default
 from gpurecon._device import CPU
-from gpurecon._scattered.selection import Subset
+from gpurecon._scattered.selection import Subset, neighbourhoods
 from gpurecon._scattered.selection.block_means import Observations
-from gpurecon._scattered.selection.neighbourhoods import Field, Neighbourhoods
 from gpurecon._scattered.selection.variogram import unit_variogram
 
 from .reference import rms
@@ -35,8 +34,8 @@ def test_local_predictions_are_ordinary_kriging_from_the_nearest(rng, ndim):
     points, values = rng.uniform(0, 20, (300, ndim)), rng.normal(size=300)
     box = np.c_[points.min(axis=0), points.max(axis=0)]
     samples = Observations(points.T.copy(), box, values[None], None, 1.0, 300.0)
-    local = Neighbourhoods.of(CPU, samples, np.eye(ndim))
-    field = Field(kappa=1.0, nugget=0.02, rounding=0.0, metric=np.eye(ndim))
+    local = neighbourhoods.Neighbourhoods.of(CPU, samples, np.eye(ndim))
+    field = neighbourhoods.Field(kappa=1.0, nugget=0.02, rounding=0.0, metric=np.eye(ndim))
     ((variances, errors, _),) = local.predict([field])
     for group in range(0, len(variances), 40):
         *places, weights, spreads, means = local.members[..., group]
