@@ -72,6 +72,15 @@ def seconds_when_rotated():
         yield timeit.timeit(functools.partial(gpurecon.fit, points, values, **options), number=1)
 
 
+def iterations_when_rotated():
+    """Iterations: a tenth of the nodes of 31³ as samples, at 1.5, 2, 3 and 4 to 1 on a diagonal"""
+    points, values, grid = survey("even", 30, 3)
+    for ratio in (1.5, 2, 3, 4):
+        matrix = np.eye(3) + (ratio - 1) * np.outer([1, 1, 0], [1, 1, 0]) / 2
+        spline = gpurecon.fit(points[::10], values[::10], smoothing=0.1, anisotropy=matrix, **grid)
+        yield spline.report.iterations
+
+
 def deviation_error():
     """Seconds, and the RMS relative error of the error map: dense samples, then sparse exact ones"""
     for name in ("Dense", "Sparse and nearly exact"):
@@ -146,6 +155,7 @@ FIGURES = {
         seconds_matrix_free: "CHEBYSHEV_DEGREE FEWEST_MATRIX_FREE_NODES MOST_MATRIX_FREE_DENSITY "
         "MOST_MATRIX_FREE_RATIO HEAVY_CHEBYSHEV_DEGREE",
         seconds_when_rotated: "SKEW_FOR_PATCHES",
+        iterations_when_rotated: "MOST_MATRIX_FREE_SKEW",
         held_out_error: "SUBSET_SIZE NEIGHBOURS TARGETS LEAST_NUGGET ANISOTROPY_EVIDENCE "
         "FEW_FOR_ANISOTROPY EVENING COARSE_EMPHASIS MOST_CAUTION NUGGET_PER_CAUTION",
         cross_validated_error: "FILLS_THE_SPACE",

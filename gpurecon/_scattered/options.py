@@ -197,6 +197,13 @@ class FitOptions:
         return len(ORDER_PAIRS) if is_rotated else 3
 
     @property
+    def skew(self) -> float:
+        """The largest correlation by which the metric couples two axes."""
+        metric = self.squared_anisotropy
+        lengths = np.sqrt(np.diag(metric))
+        return float(np.abs(np.triu(metric / np.outer(lengths, lengths), 1)).max())
+
+    @property
     def needs_a_model(self) -> bool:
         """Whether something is to be chosen by likelihood. In 1-D, "auto" is exact GCV instead."""
         is_open = self.smoothing == "auto" or self.tension is None or self.chooses_anisotropy

@@ -37,6 +37,9 @@ MOST_MATRIX_FREE_DENSITY = {2: 0.1, 3: 1.5}
 MOST_MATRIX_FREE_RATIO = 100.0
 """And so has a fit whose data outweigh the penalty's diagonal by more than this."""
 
+MOST_MATRIX_FREE_SKEW = 0.6
+"""Or whose metric couples two axes by more than this correlation, which is 2 : 1 on the diagonal."""
+
 # The local likelihood. Measured as the held-out error on real surveys and on simulated fields.
 
 SUBSET_SIZE = 1 << 17

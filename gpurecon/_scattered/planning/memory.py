@@ -85,10 +85,12 @@ def _quickest_depth(job: Job, shapes: list[LevelShape]) -> int:
 
     In 3-D a stencil has 343 entries, and takes longer to fill and to factor in patches than the
     further iterations do without it, unless the samples are many or far outweigh the penalty. In 2-D
-    that holds only for few samples on a large grid.
+    that holds only for few samples on a large grid. And a polynomial smooths badly across a grain.
     """
     ndim = job.grid.ndim
     if job.is_searching or math.prod(job.grid.shape) < tuned.FEWEST_MATRIX_FREE_NODES[ndim]:
+        return 0
+    if job.options.skew > tuned.MOST_MATRIX_FREE_SKEW:
         return 0
     if job.penalty and data_diagonal(job) > tuned.MOST_MATRIX_FREE_RATIO * job.penalty.diagonal():
         return 0

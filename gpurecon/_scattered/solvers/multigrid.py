@@ -160,9 +160,7 @@ class MultigridEquations:
         )
 
     def _is_skewed(self) -> bool:
-        metric = self._options.squared_anisotropy
-        correlation = abs(metric[0, 1]) / math.sqrt(metric[0, 0] * metric[1, 1])
-        return len(metric) == 2 and correlation > tuned.SKEW_FOR_PATCHES
+        return self._term.grid.ndim == 2 and self._options.skew > tuned.SKEW_FOR_PATCHES
 
     def _term_on_level(self, k: int) -> Any:
         """Coarse levels have one only if there are samples."""
