@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RBFInterpolator
 
 import gpurecon
+from bench import datasets
+from bench.surveys import by_default
 from gpurecon._scattered.solvers import MultigridEquations
 
 from .reference import rms
@@ -116,11 +118,10 @@ def test_a_given_tension_is_kept_and_set_up_is_reused(monkeypatch, rule, set_ups
 @pytest.mark.slow
 @pytest.mark.parametrize("axes", [[1, 0], [0, 1]], ids=["y x", "x y"])
 def test_beats_gmt_on_the_baja_soundings(data, axes):
-    table = np.loadtxt(data / "scattered" / "tut_ship.xyz.xz")
-    points, depths, held = table[:, axes], table[:, 2], (np.arange(len(table)) // 20) % 10 == 3
-    bounds = np.array([(245, 255), (20, 30)])[axes]
-    spline = gpurecon.fit(points[~held], depths[~held], 601, bounds=bounds)
-    assert rms(spline(points[held]) - depths[held]) < 188  # GMT surface at its better tension
+    """Over all ten splits, since one alone can go either way by several per cent."""
+    survey = datasets.baja()
+    error = by_default(survey._replace(points=survey.points[:, axes[::-1]]))
+    assert error < 230.8  # GMT surface at its better tension
 
 
 def test_close_flight_lines_that_disagree_cause_no_overshoot(data):

@@ -40,7 +40,6 @@ GROSS_RATIO = 8.0
 
 _MOST_ROTATED_RATIO = 6.0  # the solver's iterations grow with it
 _NOTABLE_RATIO = 1.5
-_CLEARLY_MORE = 2.0  # times the least smoothing
 
 
 class _Estimate(NamedTuple):
@@ -238,9 +237,9 @@ class Chooser:
             caution = caution_for(likelihood, trial)
 
         parameters = trial.parameters
-        factor = best_factor(likelihood, trial, rounded, self._thinning) if rounded else 1.0
+        factor = best_factor(likelihood, trial, rounded, self._thinning) if rounded else None
         bound = {low[NUGGET]: "lower", high[NUGGET]: "upper"}.get(parameters[NUGGET])
-        if bound == "lower" and factor < _CLEARLY_MORE:  # the smoother field has no noise either
+        if factor is None:
             rounded, factor = None, 1.0
         is_open = self._given_tension is None
         is_plate = parameters[KAPPA] <= low[KAPPA] if is_open else self._given_tension == 0

@@ -15,9 +15,11 @@ from .likelihood import KAPPA, NUGGET, ROUNDING, Likelihood, Trial
 from .variogram import BALL_VOLUME, spectrum
 
 _NARROWEST = 0.25  # of the spacing: a narrower kernel interpolates, and the formula does not hold
-# From such a start the formula asks for too much, as it knows nothing of the gaps between samples. This
-# power of its factor was set on one smooth field, with 300 to 1,500 samples.
+# From such a start the formula asks for too much, as it knows nothing of the gaps between samples. So
+# this power of its factor is taken, if that is over the second figure. Both were set on one smooth field
+# with 300 to 1,500 noisy samples, and on exact aortic flow.
 _TRUST_IF_NARROW = 0.7
+_CLEARLY_MORE = 15
 
 _TRIAL_STEPS = 3  # a rounding that has gained nothing by then is given up
 _MOST_STEPS = 8
@@ -55,8 +57,13 @@ def with_rounding(likelihood: Likelihood, plain: Trial, low: Array, high: Array)
     return trial if likelihood.evidence(trial, plain) > _EVIDENCE else None
 
 
-def best_factor(likelihood: Likelihood, plain: Trial, rounded: Trial, thinning: float) -> float:
-    """For the plain trial's nugget, if there are so many samples for each that was seen."""
+def best_factor(
+    likelihood: Likelihood, plain: Trial, rounded: Trial, thinning: float
+) -> float | None:
+    """For the plain trial's nugget, if there are so many samples for each that was seen.
+
+    None if the plain trial interpolates, and the rounded one shows no clear noise either.
+    """
     own = likelihood.sets[0]
     density = own.density * thinning
     k = _WAVENUMBERS / _width(likelihood, plain, density)
@@ -75,8 +82,10 @@ def best_factor(likelihood: Likelihood, plain: Trial, rounded: Trial, thinning: 
     passed = density / (density + np.outer(_FACTORS, penalty))
     errors = ((1 - passed) ** 2 * power + passed**2 * noise / density) @ (waves * is_resolved)
     factor = float(_FACTORS[np.argmin(errors)])
-    is_narrow = _width(likelihood, plain, own.density) < _NARROWEST * likelihood.spacing
-    return factor**_TRUST_IF_NARROW if is_narrow else factor
+    if _width(likelihood, plain, own.density) >= _NARROWEST * likelihood.spacing:
+        return factor
+    factor **= _TRUST_IF_NARROW
+    return factor if factor > _CLEARLY_MORE else None
 
 
 def _width(likelihood: Likelihood, plain: Trial, density: float) -> float:
