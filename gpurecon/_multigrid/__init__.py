@@ -5,7 +5,7 @@
 
 from .conjugate_gradients import ConjugateGradients, Outcome, Readout
 from .cycle import Cycle
-from .layout import HALO, Colours, Layout, diagonal_product
+from .layout import HALO, VECTOR_AXIS, Colours, Layout, diagonal_product
 from .levels import DirectLevel, Level, Steps, StoredLevel, describe_levels, inverse_factor
 from .patches import Patches, PatchShape
 from .relaxation import point_sweep, red_black_sweep
@@ -14,6 +14,7 @@ from .transfer import Transfer, coarsened, coarsening_plan
 
 __all__ = [
     "HALO",
+    "VECTOR_AXIS",
     "Colours",
     "ConjugateGradients",
     "Cycle",

@@ -24,7 +24,7 @@ import numpy as np
 from .._common import Tick, ceil_div, ignore
 from .._device import Array, Device, Launch, sum_launches
 from .cycle import Cycle
-from .layout import Layout, clear, copy
+from .layout import VECTOR_AXIS, Layout, clear, copy
 
 _MOST_LINES_PER_SUM = 32
 """That one thread of a GPU adds up; fewer on small grids, to keep it busy."""
@@ -56,7 +56,7 @@ class Readout(NamedTuple):
 
     def of(self, unknowns: Array) -> Array:
         """For a vector with no padding."""
-        for k, axis in enumerate((0, 1, 3)):
+        for k, axis in enumerate(VECTOR_AXIS):
             if self.taps[k] > 1:
                 lines = unknowns.swapaxes(0, axis)
                 count = len(lines) - self.taps[k] + 1

@@ -15,6 +15,9 @@ from .._splines import ABSENT, Axis
 HALO = 4
 """The zeros stored before and after each line: more than the widest stencil reaches."""
 
+VECTOR_AXIS = (0, 1, 3)
+"""Which axis of a vector each of the grid's z, y and x is. The channels lie between y and x."""
+
 _VECTOR_LENGTH = 8  # lines are padded to whole SIMD vectors of float32
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._device import Array, Device, Launch
 from .._splines import Axis, Taps, padded_rows, two_scale
-from .layout import HALO, Layout
+from .layout import HALO, VECTOR_AXIS, Layout
 from .stencil import PackedStencil
 
 COARSEST_NODES = 150
@@ -17,9 +17,7 @@ COARSEST_NODES = 150
 # An axis is halved with the shortest if its step is within √2 of that: cells stay nearest to square.
 _NEARLY_SHORTEST = 1.42
 
-# For the grid's axes z, y and x: which axis of a vector each is, and the padding before it.
-_VECTOR_AXIS = (0, 1, 3)
-_PADDING = (0, 0, HALO)
+_PADDING = (0, 0, HALO)  # before each of the grid's axes z, y and x, in a vector
 
 
 def coarsening_plan(layout: Layout, steps: Sequence[float]) -> list[tuple[int, ...]]:
@@ -181,7 +179,7 @@ class Transfer:
         """``coarse = Uᵀ fine``."""
         vectors = [fine, *buffers, coarse]
         return [
-            transfer.down.launch(vectors[n], vectors[n + 1], _VECTOR_AXIS[k], _PADDING[k])
+            transfer.down.launch(vectors[n], vectors[n + 1], VECTOR_AXIS[k], _PADDING[k])
             for n, (k, transfer) in enumerate(self.axes.items())
         ]
 
@@ -190,7 +188,7 @@ class Transfer:
         vectors = [fine, *buffers, coarse]
         from_fine_to_coarse = [
             transfer.up.launch(
-                vectors[n + 1], vectors[n], _VECTOR_AXIS[k], _PADDING[k], add=add and n == 0
+                vectors[n + 1], vectors[n], VECTOR_AXIS[k], _PADDING[k], add=add and n == 0
             )
             for n, (k, transfer) in enumerate(self.axes.items())
         ]

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..._device import Array
-from ..._multigrid import DirectLevel, StoredLevel, inverse_factor
+from ..._multigrid import VECTOR_AXIS, DirectLevel, StoredLevel, inverse_factor
 from ..._splines import Taps, refinement_matrix
 from ..solvers import MultigridSystem
 from .lattice import evaluation_matrix
 
 _MOST_UNKNOWNS = 1400  # 35² and 11³ fit, and the inverse takes about a tenth of a second
-_VECTOR_AXIS = (0, 1, 3)
 
 
 class CoarsePart:
@@ -63,8 +62,8 @@ class CoarsePart:
     @functools.cached_property
     def _on_the_device(self) -> tuple[dict[int, Taps], Array, dict[int, Taps]]:
         device, matrices = self._device, self._refinements.items()
-        down = {_VECTOR_AXIS[k]: Taps.from_sparse(device, matrix.T) for k, matrix in matrices}
-        up = {_VECTOR_AXIS[k]: Taps.from_sparse(device, matrix) for k, matrix in reversed(matrices)}
+        down = {VECTOR_AXIS[k]: Taps.from_sparse(device, matrix.T) for k, matrix in matrices}
+        up = {VECTOR_AXIS[k]: Taps.from_sparse(device, matrix) for k, matrix in reversed(matrices)}
         return down, device.asarray(self._covariance), up
 
     def remove_from(self, forces: Array) -> None:

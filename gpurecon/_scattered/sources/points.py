@@ -41,7 +41,7 @@ from ..terms import (
     sampled_term,
 )
 
-_PILOT_TOL = 1e-2
+_PILOT_TOL = 1e-2  # the first effects serve only the choice of the model, and are then found again
 
 
 class PointSet:

@@ -227,7 +227,9 @@ class Samples:
         largest = summary(device, rows).size
         _, exponent = np.frexp(largest)
         scale = np.ldexp(1.0, np.maximum(exponent - 1, _LEAST_EXPONENT))
-        return rows * device.asarray(1 / scale[:, None]), Trend(np.zeros((len(rows), 4)), scale)
+        return rows * device.asarray(1 / scale[:, None]), Trend.none(len(rows))._replace(
+            scale=scale
+        )
 
     def detrended(self, rows: Array, sloped: bool) -> tuple[Array, Trend]:
         """Sorted values, scaled, less their weighted mean and, if ``sloped``, their slope."""
