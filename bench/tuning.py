@@ -5,6 +5,7 @@ values are listed here. The real surveys and the photographs of Levin et al. nee
 """
 
 import functools
+import itertools
 import sys
 import timeit
 from unittest import mock
@@ -18,7 +19,7 @@ from gpurecon._images.deconvolution import tuned as deconvolution
 from gpurecon._scattered import tuned as scattered
 from tests.surveys import field, survey
 
-from . import datasets, error_maps, paper_tables, simulated, surveys
+from . import datasets, error_maps, fluorescence, paper_tables, simulated, surveys
 from .measure import peak_bytes
 
 
@@ -121,6 +122,20 @@ def gain_on_real_shake():
         yield np.mean(paper_tables.shake_gains(folder))
 
 
+def photon_snr():
+    """Mean SNR in dB of shells and puncta under two PSFs, at a peak of 10 and of 1000 counts"""
+    makers = (fluorescence.shells, fluorescence.puncta)
+    psfs = (fluorescence.widefield_psf(), fluorescence.confocal_psf())
+    for peak in (10, 1000):
+        rng, ratios = np.random.default_rng(0), []
+        for make, psf in itertools.product(makers, psfs):
+            image, truth = fluorescence.photographed(
+                make(rng, (24, 48, 48)), psf, (peak, 1, 0, 0), rng
+            )
+            ratios.append(fluorescence.snr(gpurecon.deconvolve(image, psf, boundary="free"), truth))
+        yield np.mean(ratios)
+
+
 def shifted_frames():
     """Twelve frames of pixels six times as large, their shifts in those pixels, and the scene at 3 ×."""
     rng, scene = np.random.default_rng(0), skimage.data.camera().astype(float)
@@ -166,6 +181,8 @@ FIGURES = {
         restored_psnr: "STEPS FIRST_THRESHOLD LAST_THRESHOLD PULL FIRST_LEAST_PULL LAST_LEAST_PULL",
         gain_on_real_shake: "LEAK_AS_NOISE MOST_LEAK",
         superresolved_psnr: "FRAME_SMOOTHING USUAL_FRAME_MISFIT",
+        photon_snr: "PHOTON_RATE MOST_DAMPING DAMPING_COUNTS DAMPING_POWER LEAST_SENSITIVITY "
+        "NOISE_THRESHOLD BRIGHT_THRESHOLD LEAST_SCORED_POWER STEPS_PER_DECADE_OF_SPARSITY MOST_PHOTON_STEPS",
         registration_error: "REGISTRATION_BLUR",
     },
 }

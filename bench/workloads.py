@@ -15,6 +15,8 @@ from scipy import interpolate, ndimage
 import gpurecon
 from examples import data_file, picture, rms
 
+from . import fluorescence
+
 
 class Peer(NamedTuple):
     run: Callable
@@ -261,6 +263,26 @@ def deblur(**options):
     return Workload((image,), ours, lambda result: rms(result - scene), peers, 7 if options else 2)
 
 
+def widefield(shape=(64, 256, 256), peak=100):
+    """Filaments and shells that go on beyond the stack."""
+    from skimage import restoration
+
+    psf, rng = fluorescence.epfl("bars_psf"), np.random.default_rng(0)
+    psf = psf / psf.sum()
+    whole = tuple(length + 32 for length in shape)
+    part = fluorescence.filaments(rng, (48, 96, 96)) + fluorescence.shells(rng, (48, 96, 96)) / 8
+    scene = np.pad(
+        part, [(0, max(n - m, 0)) for n, m in zip(whole, part.shape, strict=True)], "wrap"
+    )
+    window = tuple(slice(length) for length in shape)
+    image, truth = fluorescence.photographed(scene, psf, (peak, 1, 0, 0), rng, window)
+    peer = Peer(lambda: restoration.richardson_lucy(image, psf, 30, clip=False), 2)
+    ours = functools.partial(gpurecon.deconvolve, psf=psf)
+    return Workload(
+        (image,), ours, lambda result: rms(result - truth), {"richardson_lucy": peer}, 1
+    )
+
+
 # Each with the names of its peers, so that benchmarks can be listed before any data are made.
 WORKLOADS = {
     "dense-2d": (dense_2d, ["GMT", "fast Barnes", "griddata cubic", "RBFInterpolator"]),
@@ -283,4 +305,5 @@ WORKLOADS = {
         ["wiener"],
     ),
     "deblur, default": (deblur, ["unsupervised_wiener"]),
+    "widefield": (widefield, ["richardson_lucy"]),
 }

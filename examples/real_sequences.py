@@ -1,9 +1,8 @@
-"""Real frames and a real confocal stack, with no shifts or noise level given. Needs GPURECON_DATA."""
+"""Real frames, with no shifts or noise level given. Needs GPURECON_DATA."""
 
 import os
 from pathlib import Path
 
-import numpy as np
 import tifffile
 
 import gpurecon
@@ -19,12 +18,7 @@ def main():
         frames = tifffile.imread(data / "frames" / f"mdsp-{name}.tif")
         before[f"{name}: one frame"] = frames[1]
         after[f"{name}: {len(frames)} frames"] = gpurecon.superresolve(frames, 4)
-    stack = tifffile.imread(data / "blurred" / "confocal-lines.tif")
-    sharp = gpurecon.deconvolve(stack, tifffile.imread(data / "blurred" / "confocal-psf.tif"))
-    for pictures, title, volume in ((before, "confocal", stack), (after, "deconvolved", sharp)):
-        plane = volume[volume.std(axis=(1, 2)).argmax()].astype(float)
-        pictures[title] = 255 * (plane - plane.min()) / np.ptp(plane)
-    save(gallery(before | after, 4, size=3.6), "real-sequences.jpg")
+    save(gallery(before | after, 3, size=3.6), "real-sequences.jpg")
 
 
 if __name__ == "__main__":

@@ -15,24 +15,22 @@ from .options import ListOf
 from .picture_job import EXISTING, PictureJob, picture_options, read_grey, read_psf, read_shifts
 
 _deconvolution_options = shared.together(
-    click.option("--method", type=click.Choice(["auto", "tikhonov", "dual", "wavelet"])),
+    click.option(
+        "--method", type=click.Choice(["auto", "richardson-lucy", "tikhonov", "dual", "wavelet"])
+    ),
     click.option("--boundary", type=click.Choice(["free", "symmetric", "mirror", "periodic"])),
     click.option("--regularization", type=float, help="The beta of tikhonov and dual."),
     click.option("--iterations", type=int),
-    click.option("--noise", type=float, help="Its standard deviation; estimated by default."),
+    click.option(
+        "--noise",
+        type=lambda value: value if value == "poisson" else float(value),
+        metavar="DEVIATION|poisson",
+        help="Gaussian noise of this deviation, or photon noise; found from the data by default.",
+    ),
+    shared.limits,
     click.option("--threshold", type=click.Choice(["hard", "soft"])),
     click.option("--levels", type=int, help="The depth of the wavelet packet."),
 )
-
-
-def _facts_of(found: list[deconvolution.DeconvolutionOptions]) -> dict[str, str]:
-    """For the summary, from what each channel came to."""
-    facts = {"method": f"{found[0].method}, {found[0].boundary or 'free'} boundary"}
-    for name in ("noise", "regularization", "iterations"):
-        by_channel = [getattr(options, name) for options in found]
-        if numbers := [f"{number:.4g}" for number in by_channel if number is not None]:
-            facts[name] = ", ".join(numbers)
-    return facts
 
 
 def _grey_like(job: PictureJob, name: str, path: Path) -> Any:
@@ -159,17 +157,24 @@ def deconvolve(image: Path, psf: Path, scheduler: str | None, **options: Any) ->
     with cluster.connected(options["chunks"], scheduler):
         if options["chunks"] is None:
             result, found = deconvolution.deconvolve_with(
-                job.source, kernel, checked, job.channel_axis, job.device, shared.shows_progress()
+                job.source,
+                kernel,
+                checked,
+                job.channel_axis,
+                None,
+                job.device,
+                shared.shows_progress(),
             )
         else:
             from .._chunked import deconvolve_in_blocks
 
             device = shared.for_workers(job.device)
             pixels, found = deconvolve_in_blocks(
-                job.source.data, kernel, checked, job.channel_axis, job.dask_chunks, device
+                job.source.data, kernel, checked, job.channel_axis, None, job.dask_chunks, device
             )
             result = labels.like(job.source, pixels)
-        job.finish(result, **_facts_of(found))
+        report = deconvolution.DeconvolutionReport.of(found, job.channel_axis is not None)
+        job.finish(result, **report.facts())
 
 
 @click.command()
@@ -188,7 +193,7 @@ def superresolve(
         raise ValueError(
             f"give a stack of frames or several pictures, not data of shape {job.source.shape}"
         )
-    result, found, moves = deconvolution.superresolve_with(
+    result, report = deconvolution.superresolve_with(
         job.source,
         factor,
         deconvolution.DeconvolutionOptions.checked(**job.method_options),
@@ -198,5 +203,5 @@ def superresolve(
         device=job.device,
         progress=shared.shows_progress(),
     )
-    frames_fact = f"{len(moves)}, shifted by up to {np.abs(moves).max():.2f} pixels"
-    job.finish(result, frames=frames_fact, **_facts_of(found))
+    frames_fact = f"{len(report.shifts)}, shifted by up to {np.abs(report.shifts).max():.2f} pixels"
+    job.finish(result, frames=frames_fact, **report.facts())

@@ -19,7 +19,7 @@ Job = Callable[[Put], Array]
 # How far the two devices may differ, relative to the largest value.
 _LINEAR_TOLERANCE = 1e-5
 _NON_LINEAR_TOLERANCE = 1e-2  # the default deconvolution thresholds, in single precision
-_NON_LINEAR_JOBS = ("deconvolve", "superresolve")
+_NON_LINEAR_JOBS = ("deconvolve", "deconvolve, photons", "superresolve")
 
 _LONGEST_MESSAGE = 300
 
@@ -116,6 +116,7 @@ def _picture_jobs() -> dict[str, Job]:
     shear = np.array([y + x / 7, x * 0.8])
     places = rng.uniform(0, 40, (2, 3000))
     blur = np.outer([1, 2, 1], [1, 2, 1])
+    counts = rng.poisson(5 * np.exp(picture))
 
     def deconvolving(**options: Any) -> Job:
         return lambda put: gpurecon.deconvolve(put(picture), blur, **options)
@@ -123,6 +124,9 @@ def _picture_jobs() -> dict[str, Job]:
     return {
         "warp": lambda put: gpurecon.warp(put(picture), put(shear), tol=1e-8),
         "deconvolve": deconvolving(),
+        "deconvolve, photons": lambda put: gpurecon.deconvolve(
+            put(counts), blur, noise="poisson", iterations=5, boundary="free"
+        ),
         "deconvolve, Tikhonov": deconvolving(method="tikhonov", regularization=0.01),
         "deconvolve, wavelet": deconvolving(method="wavelet", iterations=2),
         "superresolve": lambda put: gpurecon.superresolve(put(frames), 2),

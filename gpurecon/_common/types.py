@@ -39,7 +39,8 @@ Boundary: TypeAlias = Literal["free", "mirror", "symmetric", "periodic"]
 Boundaries: TypeAlias = Boundary | Sequence[Boundary]
 Basis: TypeAlias = "Literal['omoms'] | scipy.interpolate.PPoly | scipy.interpolate.BSpline"
 
-DeconvolutionMethod: TypeAlias = Literal["auto", "tikhonov", "dual", "wavelet"]
+DeconvolutionMethod: TypeAlias = Literal["auto", "richardson-lucy", "tikhonov", "dual", "wavelet"]
+Noise: TypeAlias = float | Literal["poisson"] | None
 Threshold: TypeAlias = Literal["hard", "soft"]
 
 InterpolationMethod: TypeAlias = Literal["quadratic", "two-piece", "sobolev"]

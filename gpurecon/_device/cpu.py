@@ -146,7 +146,8 @@ class CpuDevice(Device):
         workers = library().threads if x.size > _THREADED_FFT_SIZE else 1
         if name == "irfftn" and x.ndim > 1 and options.get("overwrite_x"):
             # SciPy would copy the spectrum even so; in two calls it works in place.
-            x = scipy.fft.ifftn(x, axes=range(x.ndim - 1), overwrite_x=True, workers=workers)
+            leading = options.get("axes", range(x.ndim))[:-1]
+            x = scipy.fft.ifftn(x, axes=leading, overwrite_x=True, workers=workers)
             return scipy.fft.irfft(x, options["s"][-1], workers=workers)
         return self.asarray(getattr(scipy.fft, name)(x, workers=workers, **options))
 

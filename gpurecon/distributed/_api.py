@@ -13,7 +13,9 @@ from .._common.types import (
     DeconvolutionMethod,
     DeviceName,
     Lengths,
+    Limits,
     Loss,
+    Noise,
     Poles,
     ResizeMethod,
     Sample,
@@ -150,17 +152,20 @@ def deconvolve(
     boundary: Boundary | None = None,
     regularization: float | None = None,
     iterations: int | None = None,
-    noise: float | None = None,
+    noise: Noise = None,
     threshold: Threshold = "hard",
     levels: int = 1,
+    limits: Limits | None = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
+    full_output: bool = False,
     chunks: Any = None,
     device: DeviceName = "auto",
-) -> dask.array.Array:
+) -> Any:
     """`gpurecon.deconvolve` by overlapping blocks.
 
-    What is left to be estimated is estimated once, during the call, on a block from the middle,
-    or from elsewhere if that is blank.
+    What is left to be estimated is estimated once, during the call, on one part of the image
+    that is not blank.
 
     Parameters
     ----------
@@ -168,13 +173,17 @@ def deconvolve(
         With 1 to 3 axes besides the channels.
     chunks : optional
         Of the result, in any form that Dask takes; by default the image's.
-    psf, method, boundary, regularization, iterations, noise, threshold, levels, channel_axis, device
+    psf, method, boundary, regularization, iterations, noise, threshold, levels, limits
         As for `gpurecon.deconvolve`.
+    channel_axis, time_axis, full_output, device
+        The same.
 
     Returns
     -------
-    dask.array.Array
+    result : dask.array.Array
         Of the image's shape.
+    report : object
+        With ``full_output``.
 
     Raises
     ------
@@ -193,10 +202,13 @@ def deconvolve(
     (128, 128)
     """
     options = deconvolution.DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels
+        method, boundary, regularization, iterations, noise, threshold, levels, limits
     )
-    result, _ = deconvolve_in_blocks(image, psf, options, channel_axis, chunks, device)
-    return result
+    result, found = deconvolve_in_blocks(
+        image, psf, options, channel_axis, time_axis, chunks, device
+    )
+    report = deconvolution.DeconvolutionReport.of(found, channel_axis is not None)
+    return (result, report) if full_output else result
 
 
 def resize(
@@ -216,8 +228,8 @@ def resize(
     """`gpurecon.resize`, one axis after another.
 
     The local models work on overlapping blocks. The others need whole lines, and get thin blocks of
-    those; their poles are fitted once, during the call, on a block from the middle,
-    or from elsewhere if that is blank.
+    those; their poles are fitted once, during the call, on one part of the image
+    that is not blank.
 
     Parameters
     ----------

@@ -65,8 +65,37 @@ DEVICE void transform(float (*c)[Lanes], int first, int stride, int count) {
 #define OVER_PATCH ROLLED
 #endif
 
+// Shrinks `count` patches of side N. A coefficient's gain is (e^2 + least) / (e^2 + 1), with e its
+// square over the threshold's; `kept` is the sum of the squared gains.
+template <int N, int Size, int Lanes>
+DEVICE void shrink(float (&c)[Size][Lanes], int count, float threshold, float least, float* kept) {
+  UNROLL
+  for (int stride = 1; stride < Size; stride *= N) {
+    OVER_PATCH
+    for (int k = 0; k < Size / N; ++k)
+      transform<N, false>(c, k / stride * stride * N + k % stride, stride, count);
+  }
+  const float scale = 1 / (threshold * threshold);
+  EACH(i, count) kept[i] = 1;
+  OVER_PATCH
+  for (int k = 1; k < Size; ++k) {
+    EACH(i, count) {
+      const float e = lesser(c[k][i] * c[k][i] * scale, 1e9f);  // so that its square is finite
+      const float gain = (e * e + least) / (e * e + 1);
+      c[k][i] *= gain;
+      kept[i] += gain * gain;
+    }
+  }
+  UNROLL
+  for (int stride = 1; stride < Size; stride *= N) {
+    OVER_PATCH
+    for (int k = 0; k < Size / N; ++k)
+      transform<N, true>(c, k / stride * stride * N + k % stride, stride, count);
+  }
+}
+
 // Adds each patch's estimate to `sum`, weighted by how few coefficients it kept, and that weight to
-// `weights`. A coefficient's gain is e^2 / (e^2 + 1), with e its square over the threshold's.
+// `weights`.
 // Shape is 10 x axes + side. Rows are lines of patches; columns are groups of `side` patches, which
 // a CUDA thread takes one to a phase.
 // variants: Shape = 14, 18, 24, 28, 34
@@ -95,29 +124,7 @@ KERNEL shrink_patches(Run<16> run, Sliding slide, const float* x, double thresho
     const float* in = x + place(k);
     EACH(i, count) c[k][i] = in[i];
   }
-  UNROLL
-  for (int stride = 1; stride < size; stride *= N) {
-    OVER_PATCH
-    for (int k = 0; k < size / N; ++k)
-      transform<N, false>(c, k / stride * stride * N + k % stride, stride, count);
-  }
-  const float scale = float(1 / (threshold * threshold));
-  EACH(i, count) kept[i] = 1;
-  OVER_PATCH
-  for (int k = 1; k < size; ++k) {
-    EACH(i, count) {
-      const float e = lesser(c[k][i] * c[k][i] * scale, 1e9f);  // so that its square is finite
-      const float gain = e * e / (e * e + 1);
-      c[k][i] *= gain;
-      kept[i] += gain * gain;
-    }
-  }
-  UNROLL
-  for (int stride = 1; stride < size; stride *= N) {
-    OVER_PATCH
-    for (int k = 0; k < size / N; ++k)
-      transform<N, true>(c, k / stride * stride * N + k % stride, stride, count);
-  }
+  shrink<N>(c, count, float(threshold), 0, kept);
   EACH(i, count) kept[i] = 1 / kept[i];
   OVER_PATCH
   for (int m = 0; m < size; ++m) {
@@ -128,6 +135,40 @@ KERNEL shrink_patches(Run<16> run, Sliding slide, const float* x, double thresho
     EACH(i, count) {
       total[i] += kept[i] * c[k][i];
       weight[i] += kept[i];
+    }
+  }
+}
+
+// Shrinks in place the patches that tile the array from slide.first and column `left` on.
+// Shape is as above. Rows are lines of patches, and columns the patches of one.
+// variants: Shape = 14, 24, 34
+template <int Shape>
+KERNEL shrink_tiles(Run<64> run, Sliding slide, Index left, double threshold, double least,
+                    float* x) {
+  constexpr int D = Shape / 10;
+  constexpr int N = Shape % 10;
+  constexpr int size = D == 1 ? N : D == 2 ? N * N : N * N * N;
+  const Index z = slide.first[0] + run.row / slide.members * slide.period[0];
+  const Index y = slide.first[1] + run.row % slide.members * slide.period[1];
+  const auto line = [&](int k) {
+    return x + ((z + k / N) * slide.size[1] + y + k % N) * slide.size[2] + left + run.column * N;
+  };
+  float c[size][WIDTH], kept[WIDTH];
+  OVER_PATCH
+  for (int k = 0; k < size / N; ++k) {
+    const float* in = line(k);
+    EACH(i, run.count) {
+      UNROLL
+      for (int j = 0; j < N; ++j) c[k * N + j][i] = in[i * N + j];
+    }
+  }
+  shrink<N>(c, run.count, float(threshold), float(least), kept);
+  OVER_PATCH
+  for (int k = 0; k < size / N; ++k) {
+    float* out = line(k);
+    EACH(i, run.count) {
+      UNROLL
+      for (int j = 0; j < N; ++j) out[i * N + j] = c[k * N + j][i];
     }
   }
 }

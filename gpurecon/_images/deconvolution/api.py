@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from ..._common import Image, Progress, as_real, checks, labels, ticker
-from ..._common.types import ArrayLike, Boundary, DeconvolutionMethod, DeviceName, Threshold
-from ..._device import Array, Device, gather, host_parameter
-from .frames import fuse
-from .interlace import solve_on_lattice
-from .methods import deconvolve_channel
-from .options import DeconvolutionOptions, Restored
-from .registration import find_shifts
-from .scene import standardised
-from .spectra import checked_psf
+from ..._common import Progress, checks
+from ..._common.types import (
+    ArrayLike,
+    Boundary,
+    DeconvolutionMethod,
+    DeviceName,
+    Limits,
+    Noise,
+    Threshold,
+)
+from ..._device import Array, gather
+from .jobs import checked_frames, deconvolve_with, shifts_of, superresolve_with
+from .options import DeconvolutionOptions
+from .report import DeconvolutionReport
 
 
 def deconvolve(
@@ -27,10 +28,13 @@ def deconvolve(
     boundary: Boundary | None = None,
     regularization: float | None = None,
     iterations: int | None = None,
-    noise: float | None = None,
+    noise: Noise = None,
     threshold: Threshold = "hard",
     levels: int = 1,
+    limits: Limits | None = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
+    full_output: bool = False,
     device: DeviceName = None,
     progress: Progress = False,
 ) -> Array:
@@ -39,36 +43,53 @@ def deconvolve(
     Parameters
     ----------
     image : array
-        With 1 to 3 axes besides the channels. For "auto", NaN is a missing pixel, and is filled in.
+        With 1 to 3 axes in space. For "auto" and "richardson-lucy", NaN is a missing pixel, and is
+        filled in.
     psf : array
         The convolution kernel, centred on index ``n // 2`` of each axis. It is normalised to sum 1.
-    method : {"auto", "tikhonov", "dual", "wavelet"}
-        "auto" is the best, and takes any PSF. "dual" is Algorithm 2 of Chan et al. (Algorithm 1 at
-        ``regularization=0``) and "wavelet" their Algorithm 3; both need a short, separable PSF.
+        For a kernel to each channel, pass a list of them, or an array with a channel axis where the
+        image has it.
+    method : {"auto", "richardson-lucy", "tikhonov", "dual", "wavelet"}
+        "auto" is the best, and takes any PSF. "richardson-lucy" is the classic iteration for counts.
+        "dual" is Algorithm 2 of Chan et al. (Algorithm 1 at ``regularization=0``) and "wavelet" their
+        Algorithm 3; both need a short, separable PSF.
     boundary : {"free", "symmetric", "periodic"}, optional
-        What lies beyond the edge. "free" assumes nothing, and is for "auto" only. "symmetric",
-        or "mirror", needs a symmetric PSF: with any other, "auto" warns and takes "free". By default,
-        the first of these that applies.
+        What lies beyond the edge. "free" assumes nothing, and is for the first two methods only.
+        "symmetric", or "mirror", needs a symmetric PSF: with any other, those two warn and take
+        "free". By default, the first of these that applies; but counts are taken as periodic along
+        an axis whose two ends join without a seam.
     regularization : float, optional
         The β of "tikhonov" and "dual"; chosen from the data by default.
     iterations : int, optional
-        The steps of "wavelet", chosen from the data by default, or of "auto".
-    noise : float, optional
-        The standard deviation of the noise; estimated by default, for each channel, allowing for an
-        imperfect PSF. Raise it for a smoother result.
+        The steps of "auto", "richardson-lucy" or "wavelet"; chosen from the data by default.
+    noise : float or "poisson", optional
+        The standard deviation of Gaussian noise; raise it for a smoother result. "poisson" says that
+        values are photon counts times a gain, plus an offset and read noise, all of which are estimated.
+        The result then stays above the offset. By default the kind and level are found for each channel.
     threshold : {"hard", "soft"}
         How "wavelet" shrinks its coefficients.
     levels : int
         The depth J of the wavelet packet, for "wavelet".
+    limits : (low, high), optional
+        The result stays within them; either may be None. The first two methods use them in every step,
+        and the others clip their result.
     channel_axis : int, optional
         The axis of colours or other channels, if there is one.
+    time_axis : int, optional
+        The axis of a time series. All its moments are restored with the same settings.
+    full_output : bool
+        Whether to return a report too.
     device, progress
         As for `fit`.
 
     Returns
     -------
-    array
-        Of the image's shape, and not shifted.
+    result : array
+        Of the image's shape, in its units, and not shifted.
+    report : object
+        With ``full_output``. It has the ``noise``, ``iterations``, ``regularization`` and ``boundary``
+        that were used, and for counts the ``gain``, ``offset`` and ``read_noise``. With a channel axis,
+        each is a tuple.
 
     Raises
     ------
@@ -87,6 +108,9 @@ def deconvolve(
     R. H. Chan, T. F. Chan, L. Shen and Z. Shen, "Wavelet algorithms for high-resolution image
     reconstruction".
 
+    W. H. Richardson, "Bayesian-based iterative method of image restoration", 1972; and L. B. Lucy,
+    "An iterative technique for the rectification of observed distributions", 1974.
+
     Examples
     --------
     >>> import numpy as np, gpurecon
@@ -98,51 +122,12 @@ def deconvolve(
     True
     """
     options = DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels
+        method, boundary, regularization, iterations, noise, threshold, levels, limits
     )
-    result, _ = deconvolve_with(image, psf, options, channel_axis, device, progress)
-    return result
-
-
-def deconvolve_with(
-    image: Any,
-    psf: Any,
-    options: DeconvolutionOptions,
-    channel_axis: int | None = None,
-    device: str | None = None,
-    progress: Progress = False,
-) -> tuple[Array, list[DeconvolutionOptions]]:
-    """`deconvolve`, and the options that it came to for each real channel."""
-    target, origin, (array,) = gather(device, image=image)
-    with target, ticker(progress, "deconvolve") as tick:
-        picture = Image.checked(target, array, channel_axis)
-        # An axis of one pixel is left out, and the PSF summed along it; but one axis has to remain.
-        ndim = len(picture.shape)
-        flat_axes = tuple(k for k, length in enumerate(picture.shape) if length == 1)[: ndim - 1]
-        shape = [length for k, length in enumerate(picture.shape) if k not in flat_axes]
-        kernel = checked_psf(psf, ndim).sum(axis=flat_axes)
-        settled = options.for_psf(kernel)
-
-        def one_channel(data: Array) -> Restored:
-            return deconvolve_channel(target, data.reshape(shape), kernel, settled, tick)
-
-        pixels, found = _by_channel(target, picture.pixels, one_channel)
-        result = origin.deliver(picture.arranged(target, pixels.reshape(picture.pixels.shape)))
-    return labels.like(image, result), found
-
-
-def _by_channel(
-    device: Device, pixels: Array, restore: Callable[[Array], Restored]
-) -> tuple[Array, list[DeconvolutionOptions]]:
-    """Restore each real channel of an array that has them last."""
-    parts = as_real(pixels)
-    restored = [restore(device.asarray(parts[..., k])) for k in range(parts.shape[-1])]
-    found = [channel.options for channel in restored]
-    if len(restored) == 1:
-        return restored[0].pixels[..., None], found
-    return device.xp.stack([channel.pixels for channel in restored], axis=-1).view(
-        pixels.dtype
-    ), found
+    result, found = deconvolve_with(image, psf, options, channel_axis, time_axis, device, progress)
+    return (
+        (result, DeconvolutionReport.of(found, channel_axis is not None)) if full_output else result
+    )
 
 
 def superresolve(
@@ -155,10 +140,12 @@ def superresolve(
     boundary: Boundary | None = None,
     regularization: float | None = None,
     iterations: int | None = None,
-    noise: float | None = None,
+    noise: Noise = None,
     threshold: Threshold = "hard",
     levels: int = 1,
+    limits: Limits | None = None,
     channel_axis: int | None = None,
+    full_output: bool = False,
     device: DeviceName = None,
     progress: Progress = False,
 ) -> Array:
@@ -179,18 +166,20 @@ def superresolve(
         ``(k + (1 − K) / 2) / K``.
     psf : array, optional
         Optical blur, in result pixels.
-    method : {"auto", "tikhonov", "dual", "wavelet"}
-        "auto" takes any shifts, and always has a free boundary. The others need shifts on such an
-        array, of which some may be missing.
+    method : {"auto", "richardson-lucy", "tikhonov", "dual", "wavelet"}
+        The first two take any shifts, and always have a free boundary. The others need shifts on such
+        an array, of which some may be missing.
     channel_axis : int, optional
         An axis of ``frames`` other than the first.
-    boundary, regularization, iterations, noise, threshold, levels, device, progress
+    boundary, regularization, iterations, noise, threshold, levels, limits, full_output, device, progress
         As for `deconvolve`.
 
     Returns
     -------
-    array, shape (factor · H, factor · W)
+    result : array, shape (factor · H, factor · W)
         With the channels where a frame had them.
+    report : object
+        With ``full_output``: as for `deconvolve`, and with the ``shifts``.
 
     Raises
     ------
@@ -215,81 +204,12 @@ def superresolve(
     True
     """
     options = DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels
+        method, boundary, regularization, iterations, noise, threshold, levels, limits
     )
-    result, _, _ = superresolve_with(
+    result, report = superresolve_with(
         frames, factor, options, shifts, psf, channel_axis, device, progress
     )
-    return result
-
-
-def superresolve_with(
-    frames: Any,
-    factor: int,
-    options: DeconvolutionOptions,
-    shifts: Any = None,
-    psf: Any = None,
-    channel_axis: int | None = None,
-    device: str | None = None,
-    progress: Progress = False,
-) -> tuple[Array, list[DeconvolutionOptions], Array]:
-    """`superresolve`, the options that it came to for each real channel, and the shifts."""
-    factor = checks.integer("factor", factor, 1)
-    if options.method == "auto" and options.boundary not in (None, "free"):
-        raise ValueError(
-            f"boundary={options.boundary!r} needs method 'tikhonov', 'dual' or 'wavelet' here"
-        )
-    target, origin, (array,) = gather(device, frames=frames)
-    with target, ticker(progress, "superresolve") as tick:
-        stack = _checked_frames(target, array, channel_axis, frame_axes=(2,))
-        optics = np.ones((1, 1)) if psf is None else checked_psf(psf, 2)
-        moves = (
-            _shifts_of(target, stack, 0) if shifts is None else _checked_shifts(shifts, stack.shape)
-        )
-        method = fuse if options.method == "auto" else solve_on_lattice
-
-        def one_channel(data: Array) -> Restored:
-            return method(target, data, factor, moves, optics, options, tick)
-
-        pixels, found = _by_channel(target, stack.pixels, one_channel)
-        # The result lacks the frames' first axis.
-        picture = Image(pixels, None if stack.channel_axis is None else stack.channel_axis - 1)
-        result = origin.deliver(picture.arranged(target, pixels))
-    if labels.is_labelled(frames):
-        first_frame = frames.isel({frames.dims[0]: 0}, drop=True)
-        axes = [axis for axis in range(result.ndim) if axis != picture.channel_axis]
-        result = labels.resized(first_frame, result, axes)
-    return result, found, moves
-
-
-def _checked_frames(
-    device: Device, array: Array, channel_axis: int | None, frame_axes: tuple[int, ...]
-) -> Image:
-    """A stack of frames that have one of those numbers of axes."""
-    stack = Image.checked(device, array, channel_axis, "frames", most_axes=max(array.ndim, 1))
-    if len(stack.shape) - 1 not in frame_axes or stack.channel_axis == 0:
-        form = "(n, H, W)" if frame_axes == (2,) else "(n, ...) with 1 to 3 further axes"
-        raise ValueError(f"frames must have shape {form}, besides channel_axis, not {array.shape}")
-    return stack
-
-
-def _checked_shifts(shifts: Any, shape: tuple[int, ...]) -> Array:
-    moves = host_parameter("shifts", shifts)
-    checks.require_real("shifts", moves)
-    if moves.shape != (shape[0], 2):
-        raise ValueError(
-            f"shifts must have shape ({shape[0]}, 2), a row for each frame, not {moves.shape}"
-        )
-    checks.require_finite("shifts", moves)
-    checks.reject("shifts", np.abs(moves) >= shape[1:], "so large that the frame misses the result")
-    return moves.astype(float)
-
-
-def _shifts_of(device: Device, stack: Image, reference: int) -> Array:
-    grey, units = standardised(device, as_real(stack.pixels).mean(axis=-1))
-    if units.deviation == 0 or len(grey) == 1:
-        return np.zeros((len(grey), grey.ndim - 1))
-    return find_shifts(device, grey, reference)
+    return (result, report) if full_output else result
 
 
 def register(
@@ -344,6 +264,6 @@ def register(
     """
     target, origin, (array,) = gather(device, frames=frames)
     with target:
-        stack = _checked_frames(target, array, channel_axis, frame_axes=(1, 2, 3))
+        stack = checked_frames(target, array, channel_axis, frame_axes=(1, 2, 3))
         reference = checks.axis_index("reference", reference, stack.shape[0])
-        return origin.deliver(_shifts_of(target, stack, reference))
+        return origin.deliver(shifts_of(target, stack, reference))

@@ -20,7 +20,7 @@ _BETA_PRECISION = 0.02  # of its logarithm
 def solve_directly(
     device: Device,
     data: Array,
-    psf: Array,
+    psf: spectra.Psf,
     banks: list[Bank] | None,
     mirror: bool,
     beta: float | None,
@@ -31,13 +31,13 @@ def solve_directly(
     def transform(pixels: Array) -> Array:
         return device.fft("dctn", pixels, norm="ortho") if mirror else device.fft("rfftn", pixels)
 
-    def eigenvalues(mask: Array) -> Array:
-        response_of = spectra.cosine_response if mirror else spectra.fourier_response
-        return response_of(device, mask, data.shape, data.dtype)
+    def eigenvalues(mask: spectra.Psf) -> Array:
+        response_of = mask.cosine_response if mirror else mask.fourier_response
+        return response_of(device, data.shape, data.dtype)
 
     spectrum = transform(data)
     response = eigenvalues(psf)
-    dual = eigenvalues(outer([bank.duals[0] for bank in banks])) if banks else None
+    dual = eigenvalues(spectra.Psf(outer([bank.duals[0] for bank in banks]))) if banks else None
 
     def divide(beta: float, result: Array) -> Array:
         device.run(

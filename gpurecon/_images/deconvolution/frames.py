@@ -1,19 +1,17 @@
 """The scene behind several shifted, coarse frames."""
 
 import dataclasses
-import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Tick, shape_text
 from ..._device import Array, Device
-from . import noise, spectra, tuned
+from . import noise, photons, spectra, tuned
 from .options import DeconvolutionOptions, Restored
 from .restoration import restore
 from .scene import Scene, require_room, spread_means, standardised
+from .sensors import FrameLayout, Frames
 
-_ROOM = 4  # pixels around all that the frames see: half of the denoiser's largest patch
 _GUESS_REACH = 1.0  # pixels
 
 _WEIGHING_ROUNDS = 4
@@ -22,70 +20,9 @@ _MEAN_PRIOR = 1e-5  # beside the Laplacian, which leaves the mean free
 _LEAST_VARIANCE = 1e-12
 
 
-class _Geometry(NamedTuple):
-    """The record ``Frames`` of ``kernels/images/sensors.h``."""
-
-    count: int  # type: ignore[assignment]
-    rows: int
-    columns: int
-    factor: int
-    pitch: int
-
-
-class Frames:
-    """A `Sensor` whose pixels average squares of the scene. Frame f starts at ``corners[f]`` of it."""
-
-    is_overestimated = False
-
-    def __init__(
-        self, device: Device, data: Array, factor: int, corners: Array, scene_width: int
-    ) -> None:
-        count, rows, columns = data.shape
-        self.device = device
-        self.data = data
-        self.weights = device.xp.ones((count, 1, 1))
-        self._geometry = _Geometry(count, rows, columns, factor, scene_width)
-        self._corners = device.asarray(corners)
-
-    def misfit(self, blurred: Array, with_data: bool = True) -> Array:
-        geometry = self._geometry
-        misfit = self.device.xp.empty_like(self.data)
-        self.device.run(
-            "frame_misfits",
-            geometry.count * geometry.rows,
-            geometry.columns,
-            frames=geometry,
-            corners=self._corners,
-            data=self.data,
-            factor=with_data,
-            scene=blurred,
-            misfit=misfit,
-        )
-        return misfit
-
-    def spread(self, misfit: Array, scene: Array, sign: int = 1) -> Array:
-        """``scene = sign * AᵀW misfit``."""
-        factor = self._geometry.factor
-        self.device.run(
-            "spread_frames",
-            len(scene),
-            math.ceil(scene.shape[1] / factor),
-            factor,
-            frames=self._geometry,
-            corners=self._corners,
-            weights=self.weights,
-            misfit=misfit,
-            sign=sign,
-            scene=scene,
-        )
-        return scene
-
-    def pull(self, blurred: Array, with_data: bool) -> Array:
-        return self.spread(self.misfit(blurred, with_data), blurred, 1 if with_data else -1)
-
-
-def _coverage(device: Device, shape: list[int], factor: int, corners: Array) -> Array:
+def _coverage(device: Device, layout: FrameLayout) -> Array:
     """The spectrum of AᵀA less its aliases: per axis, the mean power of the frames' masks."""
+    shape, _, factor, corners = layout
     coverage = len(corners) / factor**2
     frequencies = (np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]))
     for axis, angles in enumerate(2 * np.pi * f for f in frequencies):
@@ -126,43 +63,57 @@ def _weigh_frames(scene: Scene, sensor: Frames, guess: Array, factor: int) -> Ar
     return scene.to_pixels(x)
 
 
+def with_noise_model(
+    device: Device, frames: Array, psf: Array, options: DeconvolutionOptions
+) -> DeconvolutionOptions:
+    """Options that have the camera, if the frames are photon counts. `fuse` adds the schedule."""
+    request = options.photon_request
+    settings = request and photons.recognise_frames(device, frames, psf, request)
+    return dataclasses.replace(options, counting=settings) if settings else options
+
+
 def fuse(
     device: Device,
     frames: Array,
     factor: int,
     shifts: Array,
-    psf: Array,
+    psf: spectra.Psf,
     options: DeconvolutionOptions,
     tick: Tick,
 ) -> Restored:
-    """One real channel by the default method."""
+    """One real channel by the default method, or by Richardson-Lucy."""
     data, units = standardised(device, frames)
-    size = [factor * length for length in frames.shape[1:]]
     if units.deviation == 0:
+        size = [factor * length for length in frames.shape[1:]]
         return Restored(
-            device.xp.full(size, units.mean, frames.dtype), dataclasses.replace(options, noise=0.0)
+            device.xp.full(size, units.mean, frames.dtype),
+            dataclasses.replace(options, noise=0.0, counting=None),
         )
 
-    # The scene holds the result, and whatever the frames see beyond it through the PSF.
-    starts, shape = [], []
-    for length, width, moves in zip(size, psf.shape, factor * shifts.T, strict=True):
-        before = math.ceil(max(-moves.min(), 0)) + width // 2 + _ROOM
-        after = math.ceil(max(moves.max(), 0)) + width // 2 + _ROOM + 1  # and one partly seen pixel
-        starts.append(before)
-        shape.append(spectra.fast_length(before + length + after))
-    require_room(device, shape, f"a scene of {shape_text(shape)} pixels")
-    corners = factor * shifts + starts
-    sensor = Frames(device, data, factor, corners, shape[1])
-    scene = Scene(device, shape, psf, sensor, _coverage(device, shape, factor, corners))
-
+    layout = FrameLayout.of(frames.shape[1:], factor, shifts, psf.taps.shape)
+    require_room(device, layout.shape, f"a scene of {shape_text(layout.shape)} pixels")
+    sensor = Frames(device, data, layout)
+    scene = Scene(device, layout.shape, psf, sensor, _coverage(device, layout))
     estimate = _weigh_frames(scene, sensor, _first_guess(scene, sensor), factor)
+
     if options.noise is None:
         level = noise.noise_from_misfit(scene, estimate)
     else:
         level = max(options.noise / units.deviation, noise.LEAST_NOISE)
-    restore(scene, estimate, level, options.iterations, tick)
-    window = tuple(slice(start, start + length) for start, length in zip(starts, size, strict=True))
+
+    request = options.photon_request
+    if request and options.counting:
+        del scene, estimate
+        # In one frame aliasing passes for noise. The misfit among all of them is free of it.
+        camera = options.counting.camera.no_noisier_than(level * units.deviation, at=units.mean)
+        settings = options.counting._replace(camera=camera)
+        pixels, settings = photons.fuse(
+            device, frames, layout, sensor.weights, psf.taps, settings, request, tick
+        )
+        return Restored(pixels, options.counting_with(settings))
+
+    restore(scene, estimate, level, options.iterations, units.standard(options.limits), tick)
     return Restored(
-        units.restored(estimate[window], frames.dtype),
+        units.restored(estimate[layout.window], frames.dtype),
         dataclasses.replace(options, noise=level * units.deviation),
     )

@@ -1,6 +1,5 @@
 """The paper's super-resolution: frames on a regular lattice, interlaced into one blurred image."""
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -99,13 +98,13 @@ def solve_on_lattice(
     frames: Array,
     factor: int,
     shifts: Array,
-    optics: Array,
+    optics: spectra.Psf,
     options: DeconvolutionOptions,
     tick: Tick,
 ) -> Restored:
     """One real channel by a method of the paper."""
     sensors, offset = _lattice_of(shifts, factor, options.method)
-    psf = optics
+    psf = optics.taps
     for axis in range(2):
         psf = np.apply_along_axis(np.convolve, axis, psf, sensor_mask(factor))
     options = options.for_psf(psf)
@@ -113,7 +112,7 @@ def solve_on_lattice(
     pilot = None
     if options.estimates_something:
         exact_shifts = (sensors - (factor - 1) / 2) / factor
-        for_pilot = dataclasses.replace(options, iterations=None)
+        for_pilot = options.for_pilot()
         pilot = fuse(device, frames, factor, exact_shifts, optics, for_pilot, tick).pixels
 
     image = device.xp.zeros([factor * length for length in frames.shape[1:]], frames.dtype)
@@ -122,12 +121,13 @@ def solve_on_lattice(
     for frame, (i, j) in zip(frames, sensors.tolist(), strict=True):
         image[i::factor, j::factor] += frame / float(frames_per_sensor[i, j])
     _fill_sensors(device, image, frames_per_sensor > 0)
-    result, found = published_method(device, image, psf, options, pilot, tick)
+    whole_blur = spectra.Psf(psf)
+    result, found = published_method(device, image, whole_blur, options, pilot, tick)
     if not frames_per_sensor.all():  # refill the gaps from the first result, and solve again
         blurred = _reblurred(device, result, psf, options.boundary == "symmetric")
         for i, j in np.argwhere(frames_per_sensor == 0).tolist():
             image[i::factor, j::factor] = blurred[i::factor, j::factor]
-        result, found = published_method(device, image, psf, options, pilot, tick)
+        result, found = published_method(device, image, whole_blur, options, pilot, tick)
 
     for axis in np.flatnonzero(np.abs(offset) > _NO_OFFSET).tolist():
         places = np.arange(result.shape[axis])

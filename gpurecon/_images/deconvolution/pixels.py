@@ -46,7 +46,7 @@ class Pixels:
 
 
 def scene_of(
-    device: Device, image: Array, psf: Array, boundary: str
+    device: Device, image: Array, psf: spectra.Psf, boundary: str
 ) -> tuple[Scene, tuple[slice, ...], Array]:
     """The scene, the window of it that the image shows, and a first guess."""
     shape = image.shape
@@ -54,34 +54,34 @@ def scene_of(
     margins = no_margins
     if boundary == "periodic":
         whole_periods = [ceil_div(_SHORTEST_SIDE, length) * length - length for length in shape]
-        image = _extended(device, image, no_margins, whole_periods, mirror=False)
+        image = extended(device, image, no_margins, whole_periods, mirror=False)
         sizes = list(image.shape)
     else:
         if boundary == "symmetric":  # under mirroring a symmetric blur continues the data
-            margins = [width // 2 + _ROOM for width in psf.shape]
-            image = _extended(device, image, margins, margins, mirror=True)
+            margins = [width // 2 + _ROOM for width in psf.taps.shape]
+            image = extended(device, image, margins, margins, mirror=True)
         sizes = [
             spectra.fast_length(max(length + width - 1 + _ROOM, _SHORTEST_SIDE))
-            for length, width in zip(image.shape, psf.shape, strict=True)
+            for length, width in zip(image.shape, psf.taps.shape, strict=True)
         ]
     require_room(device, sizes, f"deconvolving {shape_text(shape)} pixels")
 
     starts = [(size - length) // 2 for size, length in zip(sizes, image.shape, strict=True)]
-    seen = _window(starts, image.shape)
+    seen = window_at(starts, image.shape)
     data = device.xp.full(sizes, np.nan, np.float32)
     data[seen] = image
     scene = Scene(device, sizes, psf, Pixels(device, data), coverage=1.0)
     guess = device.xp.zeros_like(data)
     guess[seen] = _filled(device, image)
     _bridge_margins(device, guess, seen)
-    return scene, _window(np.add(starts, margins).tolist(), shape), guess
+    return scene, window_at(np.add(starts, margins).tolist(), shape), guess
 
 
-def _window(starts: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+def window_at(starts: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
     return tuple(slice(start, start + length) for start, length in zip(starts, shape, strict=True))
 
 
-def _extended(
+def extended(
     device: Device, image: Array, before: list[int], after: list[int], mirror: bool
 ) -> Array:
     """With so many pixels more at each end of each axis, mirrored or else periodic."""

@@ -23,6 +23,7 @@ _TERMS_PER_THREAD = 256
 _FEWEST_THREADS = 16384
 
 _LEAST_VARIANCE = 1e-30
+_FAR = 1e30  # deviations, and still a float32
 
 
 class Sensor(Protocol):
@@ -51,13 +52,18 @@ class _Half(NamedTuple):
 
 class Scene:
     def __init__(
-        self, device: Device, shape: Sequence[int], psf: Array, sensor: Sensor, coverage: Array
+        self,
+        device: Device,
+        shape: Sequence[int],
+        psf: spectra.Psf,
+        sensor: Sensor,
+        coverage: Array,
     ) -> None:
         """``coverage`` is the spectrum of AᵀWA, as nearly as a convolution can give it."""
         self.device = device
         self.shape = tuple(shape)
         self.sensor = sensor
-        self.response = spectra.fourier_response(device, psf, shape, np.float32)
+        self.response = psf.fourier_response(device, shape, np.float32)
         self.power = spectra.power_of(self.response)
         self.power *= coverage
         self.strength = float(self.power.ravel()[0])
@@ -141,6 +147,12 @@ class Units(NamedTuple):
 
     mean: float
     deviation: float
+
+    def standard(self, limits: tuple[float, float] | None) -> tuple[float, float] | None:
+        if limits is None:
+            return None
+        low, high = ((limit - self.mean) / self.deviation for limit in limits)
+        return max(low, -_FAR), min(high, _FAR)
 
     def restored(self, standard: Array, dtype: Any) -> Array:
         """A contiguous copy in the data's own units."""

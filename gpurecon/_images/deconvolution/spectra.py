@@ -1,7 +1,7 @@
 """Point-spread functions and their spectra."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +11,32 @@ from ..._splines import Taps
 
 _ZERO_SUM = 1e-9  # of the sum of magnitudes
 _ASYMMETRY = 1e-7  # of the peak: the round-off of a PSF in single precision
+
+
+T = TypeVar("T")
+
+
+class Psf:
+    """A checked PSF that keeps its latest spectrum, for the next channel or moment."""
+
+    def __init__(self, taps: Array) -> None:
+        self.taps = taps
+        self._latest: tuple[Any, Any] = (None, None)
+
+    def spectrum(self, key: tuple[Any, ...], transform: Callable[[Array], T]) -> T:
+        """The transform of the taps, which the key tells from any other. It must not be changed."""
+        if self._latest[0] != key:
+            self._latest = (None, None)  # before the next one needs its memory
+            self._latest = (key, transform(self.taps))
+        return cast(T, self._latest[1])
+
+    def fourier_response(self, device: Device, shape: Sequence[int], dtype: Any) -> Array:
+        key = ("fourier", np.dtype(dtype).char, *shape)
+        return self.spectrum(key, lambda taps: fourier_response(device, taps, shape, dtype))
+
+    def cosine_response(self, device: Device, shape: Sequence[int], dtype: Any) -> Array:
+        key = ("cosine", np.dtype(dtype).char, *shape)
+        return self.spectrum(key, lambda taps: cosine_response(device, taps, shape, dtype))
 
 
 def checked_psf(psf: Any, ndim: int) -> Array:
@@ -75,15 +101,15 @@ def _dense_taps(device: Device, weight: Array) -> Taps:
 
 
 def fourier_response(device: Device, psf: Array, shape: Sequence[int], dtype: Any) -> Array:
-    """The half spectrum of the periodic convolution.
+    """The half spectrum of the periodic convolution, over the last axes if the shape has fewer.
 
     On the leading axes the PSF is short, so summing its few waves beats a zero-padded FFT.
     """
     complex_type = np.result_type(dtype, np.complex64)
     response = _last_axis_spectrum(device, psf, shape[-1]).astype(complex_type)
-    for axis in reversed(range(psf.ndim - 1)):
+    for axis in reversed(range(psf.ndim - len(shape), psf.ndim - 1)):
         # Taps are real, so h · exp(−iφ) is summed as h · cos φ − (i h) · sin φ.
-        phases = _phases(psf.shape[axis], 2 * np.pi * np.fft.fftfreq(shape[axis]))
+        phases = _phases(psf.shape[axis], 2 * np.pi * np.fft.fftfreq(shape[axis - psf.ndim]))
         h_and_ih = device.xp.concatenate([response, response * 1j], axis=axis).view(dtype)
         waves = _dense_taps(device, np.r_[np.cos(phases), -np.sin(phases)])
         response = waves.apply(h_and_ih, axis).view(complex_type)

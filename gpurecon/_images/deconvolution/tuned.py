@@ -33,3 +33,31 @@ USUAL_FRAME_MISFIT = 1.2
 
 REGISTRATION_BLUR = 1.0
 """Aliasing lives near the Nyquist frequency, so frames are compared after this much blur, in pixels."""
+
+# Photon counts. Thresholds are in units of the root of a count.
+
+PHOTON_RATE = 1.2
+"""The length of a step, over that of a Richardson-Lucy step. With momentum, 4/3 would diverge."""
+
+MOST_DAMPING = 0.25
+DAMPING_COUNTS = 10
+DAMPING_POWER = 0.4
+"""In a step, a patch loses the first of these shares of its small coefficients. If the peak has more
+counts than the second, the share falls as the third power of them."""
+
+LEAST_SENSITIVITY = 0.1
+"""Pixels that are seen less than this part of the best-seen one do not take longer steps for it."""
+
+NOISE_THRESHOLD = 0.3
+BRIGHT_THRESHOLD = 0.21
+"""After the equivalent of t classic steps, a coefficient is small if it is under the first times √t,
+and under the second times the bright parts' root over the fourth root of t."""
+
+LEAST_SCORED_POWER = 1e-2
+"""The held-out error weighs a frequency by one over the sum of this and the PSF's power."""
+
+STEPS_PER_DECADE_OF_SPARSITY = 1.2
+"""Beyond the best held-out error, for each factor of ten between the bright parts and the mean."""
+
+MOST_PHOTON_STEPS = 150
+"""As good as some 3000 classic steps. Beyond that, an imperfect PSF does more harm than noise."""
