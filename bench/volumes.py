@@ -101,7 +101,7 @@ if __name__ == "__main__":
             on_a_cluster(gap)
     elif "--largest" in sys.argv:
         one_machine(513, 30_000_000)
-        one_machine(641, 60_000_000)
+        one_machine(609, 50_000_000)
         sparse_raster(8192)
         print(f"the whole process peaked at {process_peak() / 1e9:.1f} GB")
     else:

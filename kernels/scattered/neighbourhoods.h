@@ -13,11 +13,12 @@ enum BlockField { WEIGHT, SPREAD, VALUES };
 constexpr int MOST_NEIGHBOURS = 24;
 
 // ranks[j] orders the samples for a subset: the lowest are kept. The bounds are cut into so many
-// `windows` along each axis. One in `boost` of those keeps its samples `boost` times as readily,
+// `windows` along each axis. One in `rarity` of those keeps its samples `boost` times as readily,
 // so that a subset shows short distances too. A sample that cannot be used has the rank 2.
 // Columns are the rows of points[row][axis].
 KERNEL subset_ranks(Run<2048> run, Domain domain, const double* points, const double* weights,
-                    const bool* missing, Index windows, Index boost, Index seed, double* ranks) {
+                    const bool* missing, Index windows, Index rarity, Index boost, Index seed,
+                    double* ranks) {
   const unsigned long long stream = scrambled(seed);
   for (Index j = run.column; j < run.column + run.count; ++j) {
     bool usable = !(missing && missing[j]) && !(weights && weights[j] == 0);
@@ -35,7 +36,7 @@ KERNEL subset_ranks(Run<2048> run, Domain domain, const double* points, const do
         usable &= x >= low - domain.slack[axis] && x <= high + domain.slack[axis];
       window = window * windows + Index(clamped(share * windows, 0.0, windows - 1.0));
     }
-    const bool boosted = scrambled(window) % boost == 0;
+    const bool boosted = scrambled(window) % rarity == 0;
     ranks[j] = usable ? unit_interval(scrambled(stream + j)) / (boosted ? boost : 1) : 2;
   }
 }

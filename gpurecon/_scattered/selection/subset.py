@@ -12,10 +12,12 @@ from ..._device import Array, Device, count_true, move
 from .. import tuned
 from ..grid import Grid
 
-_WINDOWS_PER_AXIS = {2: 32, 3: 10}  # about a thousand in all
-_BOOST = (
-    16  # one window in so many is so many times as dense: they hold half of a large job's subset
-)
+# One window in so many is so many times as dense: they hold half of a large job's subset. On a large
+# grid they are a smaller part of it and hold nearly all, or no samples would be near enough to each
+# other to show the noise.
+_LEAST_RARITY = 16
+_NODES_PER_RARITY = 1 << 20
+_DENSE_WINDOWS = 63
 _UNUSABLE = 2  # the rank, as in kernels/scattered/neighbourhoods.h
 
 # A coarse grid cannot use the detail that more samples would show.
@@ -40,6 +42,7 @@ class Subset(NamedTuple):
         """Of checked samples. Pieces that will be joined need different seeds."""
         xp = device.xp
         ranks = xp.empty(len(points))
+        rarity = max(_LEAST_RARITY, math.prod(grid.shape) // _NODES_PER_RARITY)
         device.run(
             "subset_ranks",
             1,
@@ -48,8 +51,9 @@ class Subset(NamedTuple):
             points=points,
             weights=weights,
             missing=xp.isnan(table[:, 0]) if table.shape[1] == 1 else xp.isnan(table).all(axis=1),
-            windows=_WINDOWS_PER_AXIS[grid.ndim],
-            boost=_BOOST,
+            windows=round((_DENSE_WINDOWS * rarity) ** (1 / grid.ndim)),
+            rarity=rarity,
+            boost=rarity**2 // _LEAST_RARITY,
             seed=seed,
             ranks=ranks,
         )
