@@ -129,6 +129,12 @@ class CommandLine:
         assert status == 0, output.err
         return output.out
 
+    def warns(self, *arguments):
+        status, output = self.run(arguments)
+        assert status == 0, output.err
+        assert all(line.startswith("gpurecon: warning: ") for line in output.err.splitlines())
+        return output.err
+
     def fails(self, *arguments):
         status, output = self.run(arguments)
         assert status != 0

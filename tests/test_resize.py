@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from scipy.interpolate import BSpline
 
 import gpurecon
+import gpurecon.distributed
 from examples.filter_responses import blur_error
 from gpurecon._device import CPU
 from gpurecon._images.resizing import fit_poles
@@ -234,10 +235,33 @@ def test_a_nan_stays_local(backend, method, size):
     spoiled[20, 20] = np.nan
     options = {"method": method} | ({"poles": (0, -1)} if method in METHODS[2:4] else {})
     result = backend.call(gpurecon.resize, spoiled, size, **options)
-    near = abs((np.arange(size) + 0.5) * 40 / size - 20.5) < 3.5
-    assert np.isnan(result).any()
-    assert not np.isnan(result[~np.outer(near, near)]).any()
-    assert np.nanmax(abs(result - gpurecon.resize(image, size, **options))) < 0.01
+    edges = np.arange(size + 1) * 40 / size
+    covered = np.diff(np.clip(edges, 20, 21)) * size / 40
+    assert_array_equal(np.isnan(result), np.outer(covered, covered) > 0.5)
+    assert np.nanmax(abs(result - gpurecon.resize(image, size, **options))) < (
+        0.05 if size < 40 else 0.01
+    )
+
+
+@pytest.mark.parametrize("size", [2, 4, 8, 11])
+def test_one_known_column_survives(size):
+    image = np.full((4, 4), np.nan)
+    image[:, 1] = 7
+    covered = np.diff(np.clip(np.arange(size + 1) * 4 / size, 1, 2)) * size / 4
+    assert_allclose(
+        gpurecon.resize(image, size), np.tile(np.where(covered >= 0.5, 7, np.nan), (size, 1))
+    )
+
+
+@pytest.mark.parametrize("size", [(13, 17), (70, 25), (91, 80)])
+def test_a_coast_stays_where_it_is_in_chunks_too(size):
+    y, x = np.indices((40, 44))
+    land = np.where(np.hypot(y - 18, x - 20) < 13, 3.0 * y - x, np.nan)
+    result = gpurecon.resize(land, size)
+    assert np.isfinite(result).mean() == pytest.approx(np.isfinite(land).mean(), abs=0.02)
+    plane = gpurecon.resize(3.0 * y - x, size)
+    assert np.nanmax(abs(result - plane)) < (1e-9 if size[1] > 44 else 3)
+    assert_allclose(gpurecon.distributed.resize(land, size, chunks=9), result, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS[:3])

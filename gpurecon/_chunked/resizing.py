@@ -45,15 +45,43 @@ def resize_in_blocks(
             ).compute()
 
     # Axes that shrink go first.
-    for axis in sorted(sizes, key=lambda k: sizes[k] / image.shape[k]):
-        if not options.changes(image.shape[axis], sizes[axis]):
-            continue
+    order = sorted(sizes, key=lambda k: sizes[k] / image.shape[k])
+    changing = [axis for axis in order if options.changes(image.shape[axis], sizes[axis])]
+    has_nan = image.dtype.kind in "fc" and bool(da.isnan(image).any().compute())
+    result = image
+    for axis in changing if has_nan else ():
+        result = _continued(result, axis)
+    for axis in changing:
         if options.is_local:
-            image = _by_windows(image, axis, final_chunks[axis], options, device)
+            pixels, size = image.shape[axis], sizes[axis]
+            width = options.output_width(pixels, size)
+            taps = options.model(None).taps(CPU, pixels, size, options.sensor, width)
+            result = _by_windows(result, axis, final_chunks[axis], taps, device)
         else:
             own_options = options._replace(poles=poles[axis] if options.has_poles else None)
-            image = _by_whole_lines(image, axis, sizes[axis], own_options, device)
-    return image.astype(dtype).rechunk(final_chunks)
+            result = _by_whole_lines(result, axis, sizes[axis], own_options, device)
+
+    def area_means(values: Any) -> Any:
+        for axis in changing:
+            pixels, size = image.shape[axis], sizes[axis]
+            taps = resizing.gaps.AREA.taps(CPU, pixels, size, "box", pixels / size)
+            values = _by_windows(values, axis, final_chunks[axis], taps, device)
+        return values
+
+    if has_nan:
+        shrinks = any(sizes[axis] < image.shape[axis] for axis in changing)
+        result = resizing.gaps.with_gaps_of(da, image, result, area_means, shrinks)
+    return result.astype(dtype).rechunk(final_chunks)
+
+
+def _continued(image: Any, axis: int) -> Any:
+    def in_a_block(block: Array) -> Array:
+        return resizing.gaps.continued(np, on_host("image", block), axis)
+
+    depth = min(2 * resizing.gaps.REACH, image.shape[axis]) if image.numblocks[axis] > 1 else 0
+    return image.map_overlap(
+        in_a_block, depth={axis: depth}, boundary="none", meta=result_meta(image)
+    )
 
 
 def _fitted_poles(block: Array, axis: int, order: int, sensor: str) -> Any:
@@ -87,17 +115,10 @@ def _resized_lines(
 
 
 def _by_windows(
-    image: Any,
-    axis: int,
-    chunks: tuple[int, ...],
-    options: resizing.ResizeOptions,
-    device: str | None,
+    image: Any, axis: int, chunks: tuple[int, ...], taps: Taps, device: str | None
 ) -> Any:
     """Each chunk of the result from the window of pixels that its taps reach."""
-    pixels = image.shape[axis]
-    size = sum(chunks)
-    width = options.output_width(pixels, size)
-    _, index, weight = options.model(None).taps(CPU, pixels, size, options.sensor, width)
+    _, index, weight = taps
     parts = []
     for end, count in zip(np.cumsum(chunks).tolist(), chunks, strict=True):
         outputs = np.s_[:, end - count : end]

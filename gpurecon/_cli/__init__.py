@@ -1,5 +1,6 @@
 """The ``gpurecon`` command."""
 
+import signal
 import sys
 
 __all__ = ["main"]
@@ -13,4 +14,7 @@ def main() -> None:
     except ModuleNotFoundError as error:
         extra = "distributed" if error.name in ("dask", "distributed") else "cli"
         sys.exit(f"gpurecon: error: {error}; install gpurecon with its '{extra}' extra")
+    except KeyboardInterrupt:  # while the libraries were loading
+        print("gpurecon: error: interrupted", file=sys.stderr)
+        status = 128 + signal.SIGINT
     sys.exit(status)

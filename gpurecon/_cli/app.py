@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from .. import ConvergenceWarning, __version__
+from .. import __version__
 from .demo import demo
 from .grid_command import grid
 from .info import info
@@ -62,10 +62,13 @@ def run(arguments: Sequence[str]) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     flags: set[str] = set()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ConvergenceWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return gpurecon.main(arguments, "gpurecon", standalone_mode=False, obj=flags) or 0
+        # They wait for the end, so that a run that fails says only why.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            status = gpurecon.main(arguments, "gpurecon", standalone_mode=False, obj=flags) or 0
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            _say("warning", message)
+        return status
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         return _BAD_USAGE

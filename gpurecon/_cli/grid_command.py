@@ -13,8 +13,7 @@ from typing import Any
 import click
 import numpy as np
 
-from .._common import shape_text
-from .._device import CPU, move
+from .._common import scratch_beside
 from . import cluster
 from . import options as shared
 from .options import ListOf
@@ -33,6 +32,22 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "space"}
     metavar="YMIN,YMAX,XMIN,XMAX",
     help="By default the extent of the points.",
 )
+@click.option(
+    "--like",
+    type=click.Path(exists=True, path_type=Path),
+    metavar="GRID",
+    help="Use this grid's nodes and CRS.",
+)
+@click.option(
+    "--at",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    metavar="TABLE",
+    help="Write a table of the values at these points, and no grid.",
+)
+@click.option(
+    "--crs", help="Of the coordinates, such as EPSG:32633. It labels them, and moves nothing."
+)
+@shared.dtype
 @click.option(
     "--columns",
     type=ListOf(str, unwrap=False),
@@ -73,6 +88,19 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "space"}
 )
 @click.option("--loss", type=click.Choice(["squared", "huber"]), help="huber resists outliers.")
 @click.option("--max-distance", type=float, help="Leave nodes empty this far from any sample.")
+@click.option(
+    "--missing",
+    multiple=True,
+    metavar="MARK",
+    help="A number or a word that marks a missing value. Repeat it for several.",
+)
+@click.option("--sheet", help="Of a workbook, by name or by position from 0.")
+@click.option(
+    "--classes",
+    type=ListOf(int, unwrap=False),
+    default=(),
+    help="Of a LAS file's points, such as 2 for the ground.",
+)
 @click.option("--separator", help="One character, tab or space; detected by default.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Detected by default.")
 @click.option("--encoding", help="Such as cp1251; detected by default.")
@@ -87,6 +115,10 @@ def grid(
     plot: Path | None,
     scheduler: str | None,
     covariate_grids: tuple[Path, ...],
+    like: Path | None,
+    at: Path | None,
+    crs: str | None,
+    dtype: str | None,
     **options: Any,
 ) -> None:
     """Grid a table of scattered samples; - reads standard input.
@@ -95,76 +127,57 @@ def grid(
     take one entry per axis.
     """
     from .. import _files
-    from . import grid_methods, plots
+    from . import geography, grid_methods, grid_output, plots
 
-    _files.check_writable(output)
     start = time.perf_counter()
     table_options, fit_options = _split_options(options)
+    has_deviations, is_in_chunks = "uncertainty" in fit_options, "chunks" in fit_options
+    _files.check_writable(output)
+    _files.check_distinct([output, plot], [Path(points), like, at, *covariate_grids])
+    if at and (is_in_chunks or "max_distance" in fit_options):
+        raise click.UsageError("--at works only without --chunks and --max-distance")
+    if at and output.suffix.lower() not in _files.TABLE_FORMATS:
+        raise click.UsageError(
+            f"--at writes a table: end the output in {', '.join(_files.TABLE_FORMATS)}"
+        )
+    if has_deviations and output.suffix.lower() in (".png", ".jpg", ".jpeg"):
+        raise click.UsageError("--uncertainty needs a format that holds numbers, such as .nc")
+    stored_type = _files.stored_type(output, float, float, dtype)
+
     with contextlib.ExitStack() as stack:
         path = stack.enter_context(_as_file(points))
         stack.enter_context(cluster.connected(fit_options.get("chunks"), scheduler))
         table = _files.Table(path, table_options, "standard input" if points == "-" else None)
-        has_deviations = "uncertainty" in fit_options
         variables = len(table.value_names) * (2 if has_deviations else 1)
         _files.check_writable(output, len(table.axis_names), variables)
-        if has_deviations and output.suffix.lower() in (".png", ".jpg", ".jpeg"):
-            raise click.UsageError("--uncertainty needs a format that holds numbers, such as .nc")
         if len(covariate_grids) != len(table.covariate_names):
             raise click.UsageError("each of --covariates needs a --covariate-grid, for the nodes")
         rasters = [_files.CovariateGrid.read(name, table) for name in covariate_grids]
-        if "chunks" in fit_options:
-            # Beside the output, which the workers must be able to reach in any case.
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix=".gpurecon-", dir=output.parent)
-            )
-            result = grid_methods.in_chunks(table, fit_options, Path(folder).resolve())
-        else:
-            result = grid_methods.on_one_machine(table, fit_options)
-        nodes, spline = result.nodes, result.spline
-        if spline and rasters:
-            at_nodes = np.stack([raster.on(result.grid) for raster in rasters], axis=-1)
-            nodes = nodes + (at_nodes @ move(spline.effects, CPU)).astype(nodes.dtype)
-        deviations = None
-        if spline and has_deviations:
-            deviations = np.where(np.isnan(nodes), np.nan, move(spline.std(), CPU))
-        dataset = _files.labelled_grid(
-            nodes,
-            result.grid,
-            table,
-            deviations,
-            smoothing=result.smoothing,
-            tension=result.tension,
+        at_options = _files.TableOptions(
+            date_format=table_options.date_format, decimal=table_options.decimal
         )
-        dtype = _files.stored_type(output, result.nodes.dtype, float, None)
+        places = at and _files.Table(at, at_options, coordinates_of=table)
+
+        is_in_memory = not is_in_chunks and grid_methods.keep_if_it_fits(table, fit_options)
+        placing = geography.Placing(table, fit_options, crs, like)
+        if is_in_chunks:
+            # Beside the output, which the workers must be able to reach in any case.
+            result = grid_methods.in_chunks(
+                table, fit_options, stack.enter_context(scratch_beside(output))
+            )
+        else:
+            result = grid_methods.on_one_machine(table, fit_options, is_in_memory)
+        dataset = grid_output.labelled(result, table, placing, rasters, has_deviations)
+        facts = grid_output.facts_of(result, table, placing)
         with plots.saved(plot, lambda: plots.of_grid(dataset)):
-            stored = {name: _files.converted(variable, dtype) for name, variable in dataset.items()}
-            _files.write(dataset.assign(stored), output)
-    spacing = ", ".join(f"{step:.6g}" for step in result.grid.steps)
-    shared.summarise(
-        device=fit_options["device"],
-        samples=f"{result.used:,} used, {result.skipped:,} skipped",
-        grid=f"{shape_text(result.grid.shape)} nodes ({', '.join(table.axis_names)}), spacing {spacing}",
-        smoothing=f"{result.smoothing:.6g}",
-        tension=f"{result.tension:.6g}",
-        **_estimates(spline, table.covariate_names),
-        solver="; ".join(result.remarks),
-        wrote=f"{output} in {time.perf_counter() - start:.1f} s",
-    )
-
-
-def _estimates(spline: Any, covariate_names: list[str]) -> dict[str, str]:
-    """For the summary."""
-
-    def listed(numbers: Any) -> str:
-        return ", ".join(f"{number:.4g}" for number in move(numbers, CPU))
-
-    if spline is None:
-        return {}
-    facts = {"noise": listed(spline.noise)}
-    if covariate_names:
-        pairs = zip(covariate_names, spline.effects, strict=True)
-        facts["effects"] = "; ".join(f"{listed(own)} per unit of {name}" for name, own in pairs)
-    return facts
+            if places:
+                facts["values at"] = grid_output.write_at(
+                    places, result, table, rasters, has_deviations, output
+                )
+            else:
+                _files.write(dataset, output, stored_type)
+    seconds = time.perf_counter() - start
+    shared.summarise(device=fit_options["device"], **facts, wrote=f"{output} in {seconds:.1f} s")
 
 
 def _split_options(options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -1,6 +1,6 @@
 """The three ways of ``gpurecon grid``: at once, streamed through an accumulator, and on Dask."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -31,6 +31,8 @@ class Gridded(NamedTuple):
     grid: Grid
     smoothing: float
     tension: float
+    scale: Sequence[float]
+    anisotropy: Array
     used: int
     skipped: int
     remarks: list[str]
@@ -46,6 +48,8 @@ class Gridded(NamedTuple):
             grid_of(spline),
             spline.smoothing,
             spline.tension,
+            spline.scale,
+            spline.anisotropy,
             report.samples_used,
             report.samples_skipped + unplaced,
             [*describe_outcome(report), *remarks],
@@ -53,41 +57,31 @@ class Gridded(NamedTuple):
         )
 
 
-def on_one_machine(table: Table, options: dict[str, Any]) -> Gridded:
-    """The options are those of `gpurecon.reconstruct`."""
+def keep_if_it_fits(table: Table, options: dict[str, Any]) -> bool:
+    """Read the table into memory, if there is room to fit it there too."""
     device = choose_device(options["device"], CPU)
     room = min(device.free_bytes(), CPU.free_bytes(), options.get("memory_limit", np.inf))
-    whole = _whole_table(table, room / _OVERHEAD)
+    return table.keep_up_to(room / _OVERHEAD)
+
+
+def on_one_machine(table: Table, options: dict[str, Any], is_in_memory: bool) -> Gridded:
+    """The options are those of `gpurecon.reconstruct`."""
     keywords = dict(options)
     max_distance = keywords.pop("max_distance", None)
-    if whole is None:
+    if not is_in_memory:
         if table.covariate_names or keywords.keys() & {"limits", "uncertainty"}:
             raise click.UsageError(
                 "--covariates, --limits and --uncertainty need the whole table in memory: "
                 "raise --memory-limit, or thin the table"
             )
         return _streamed(table, keywords, max_distance)
+    whole = table.whole()
     shape = keywords.pop("shape", None)
     keywords["weights"] = whole.weights
     if whole.covariates is not None:  # the caller adds their effects
         keywords["covariates"] = (whole.covariates, 0)
     nodes, spline = grid_with_spline(whole.points, whole.values, shape, max_distance, keywords)
     return Gridded.of(nodes, spline, whole.unplaced)
-
-
-def _whole_table(table: Table, most_bytes: float) -> Piece | None:
-    pieces = []
-    size = 0
-    for piece in table.pieces():
-        pieces.append(piece)
-        size += piece.points.nbytes + piece.values.nbytes
-        if size > most_bytes:
-            return None
-    *arrays, unplaced = zip(*pieces, strict=True)
-    points, values, weights, covariates = (
-        None if a[0] is None else np.concatenate(a) for a in arrays
-    )
-    return Piece(points, values, weights, covariates, sum(unplaced))
 
 
 def _streamed(table: Table, keywords: dict[str, Any], max_distance: float | None) -> Gridded:
@@ -176,6 +170,8 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
         fitted.grid,
         chosen.smoothing,
         chosen.tension,
+        fitted.options.scale,
+        fitted.options.anisotropy,
         report.samples_used,
         report.samples_skipped + unplaced,
         [f"{report.iterations} sweeps over {tiles} tiles", *report.remarks],

@@ -102,6 +102,11 @@ output = click.option(
     callback=writable,
     help="The result; its extension picks the format.",
 )
+dtype = click.option(
+    "--dtype",
+    type=click.Choice(["uint8", "uint16", "int16", "int32", "float32", "float64"]),
+    help="Of the output; by default floating point, if the format allows.",
+)
 device = click.option(
     "--device",
     default="auto",
@@ -133,7 +138,14 @@ spline_options = together(
     click.option("--degree", type=int, help="Of the spline: 1 to 3, or to 5 in 1-D."),
     click.option("--order", type=int, help="Of the derivative in the penalty."),
     click.option("--boundary", type=ListOf(str), help="free, mirror or periodic; or one per axis."),
-    click.option("--scale", type=ListOf(float), help="Per axis, the length that counts as 1."),
+    click.option(
+        "--scale",
+        type=lambda value: (
+            value if value == "geographic" else ListOf(float).convert(value, None, None)
+        ),
+        metavar="LIST|geographic",
+        help="Per axis, the length that counts as 1. geographic shortens longitudes by the cosine of the latitude.",
+    ),
     click.option("--tol", type=float, help="The target for the relative error."),
     click.option("--max-iter", type=int, help="The most iterations."),
 )

@@ -7,12 +7,14 @@ import click
 import numpy as np
 
 from .. import _images
-from .._common import checks, labels
+from .._common import checks, labels, meaning, warn
+from .._common.meaning import CHANNEL
+from .._device import result_dtype
 from .._images import deconvolution, resizing
 from . import cluster
 from . import options as shared
 from .options import ListOf
-from .picture_job import EXISTING, PictureJob, picture_options, read_grey, read_psf, read_shifts
+from .picture_job import EXISTING, PictureJob, picture_options, read_shifts
 
 _deconvolution_options = shared.together(
     click.option(
@@ -28,22 +30,31 @@ _deconvolution_options = shared.together(
         help="Gaussian noise of this deviation, or photon noise; found from the data by default.",
     ),
     shared.limits,
+    click.option(
+        "--psf-background",
+        type=lambda value: value if value == "auto" else float(value),
+        metavar="LEVEL|auto",
+        help="Take this off a measured PSF; auto is the level of its edges.",
+    ),
     click.option("--threshold", type=click.Choice(["hard", "soft"])),
     click.option("--levels", type=int, help="The depth of the wavelet packet."),
 )
 
 
-def _grey_like(job: PictureJob, name: str, path: Path) -> Any:
-    pixels = read_grey(path)
-    if list(pixels.shape) != job.shape:
-        raise ValueError(f"{name} has shape {pixels.shape}, but the image has {tuple(job.shape)}")
-    return pixels
+def _laid_on(job: PictureJob, name: str, path: Path) -> Any:
+    """Another picture's values, at every pixel and moment of the source."""
+    from .. import _files
+
+    values = _files.laid_on(job.source, _files.read_grey(path), name)
+    lacking = {dim: job.source.sizes[dim] for dim in job.dims if dim not in values.dims}
+    return values.expand_dims(lacking).transpose(*job.dims)
 
 
 @click.command()
 @click.argument("image", type=EXISTING)
 @click.option("--mask", type=EXISTING, help="A picture that is not 0 where pixels are missing.")
 @click.option("--missing", type=float, help="A value that marks missing pixels.")
+@click.option("--across-time", is_flag=True, help="Fill from neighbouring moments too.")
 @shared.spline_options
 @shared.anisotropy
 @shared.limits
@@ -59,41 +70,75 @@ def inpaint(
     mask: Path | None,
     missing: float | None,
     covariates: tuple[Path, ...],
+    across_time: bool,
     **options: Any,
 ) -> None:
-    """Fill the pixels that are NaN, fully transparent or masked."""
-    job = PictureJob([image], **options)
+    """Fill the pixels that are NaN, nodata, fully transparent or masked."""
+    job = PictureJob([image], [mask, *covariates], **options)
+    if job.method_options.get("scale") == "geographic":
+        job.method_options["scale"] = _geographic_scale(job)
     source = job.source
-    channel_dims = [] if job.channel_axis is None else [source.dims[job.channel_axis]]
-    holes = source.isnull()
+    plain = type(source)(source.values, dims=source.dims)
+    channel_dims = [] if job.channel_axis is None else [CHANNEL]
+    holes = plain.isnull()
     if missing is not None:
-        holes = holes | (source == missing).all(channel_dims)
+        holes = holes | (plain == missing).all(channel_dims)
     if "alpha" in source.attrs:
-        holes = holes | (source.isel(channel=-1, drop=True) == 0)
+        holes = holes | (plain.isel(channel=-1, drop=True) == 0)
     if mask is not None:
-        marked = _grey_like(job, "the mask", mask) != 0
-        spatial_dims = [dim for dim in source.dims if dim not in channel_dims]
-        holes = holes | type(source)(marked, dims=spatial_dims)
+        holes = holes | (_laid_on(job, "the mask", mask).fillna(0) != 0)
     holes = holes.transpose(*source.dims)
-    guides = [_grey_like(job, f"the covariate {path}", path) for path in covariates]
+    guides = [_laid_on(job, f"the covariate {path}", path) for path in covariates]
     if missing is not None:
-        guides = [np.where(guide == missing, np.nan, guide) for guide in guides]
-    result = _images.inpaint(
-        source,
-        holes.values,
-        covariates=np.stack(guides, axis=-1) if guides else None,
-        channel_axis=job.channel_axis,
-        device=job.device,
-        progress=shared.shows_progress(),
-        **job.method_options,
-    )
-    filled = int(holes.any(channel_dims).sum())
+        guides = [guide.where(guide != missing) for guide in guides]
+
+    times = [
+        dim for dim in job.dims if across_time and meaning.role_of(source, dim) == meaning.TIME
+    ]
+    apart = [dim for dim in job.dims if dim not in job.space + times]
+    result = plain.astype(result_dtype(plain.dtype))
+    left_empty = 0
+    for index in np.ndindex(*(source.sizes[dim] for dim in apart)):
+        place = dict(zip(apart, index, strict=True))
+        part, own_holes = plain.isel(place), holes.isel(place)
+        if own_holes.all() and not holes.all():
+            result[place] = np.nan
+            left_empty += 1
+            continue
+        result[place] = _images.inpaint(
+            part.values,
+            own_holes.values,
+            covariates=np.stack([guide.isel(place).values for guide in guides], axis=-1)
+            if guides
+            else None,
+            channel_axis=part.get_axis_num(CHANNEL) if channel_dims else None,
+            device=job.device,
+            progress=shared.shows_progress(),
+            **job.method_options,
+        )
+    if left_empty:
+        warn(f"{left_empty} of the images have no known pixel, and stay empty: see --across-time")
+    is_filled = holes.any(channel_dims)
     job.finish(
-        result,
-        before=source.where(~holes),
-        pixels=f"{np.prod(job.shape) - filled:,} known, {filled:,} filled",
+        labels.like(source, result.values),
+        before=source.where(~holes.values),
+        pixels=f"{int((~is_filled).sum()):,} known, {int((holes & result.notnull()).any(channel_dims).sum()):,} filled",
         smoothing=job.method_options.get("smoothing", "none: known pixels are kept"),
     )
+
+
+def _geographic_scale(job: PictureJob) -> list[float]:
+    """In pixels, which are what `inpaint` measures by."""
+    source, by_role = job.source, meaning.dims_by_role(job.source)
+    if (
+        len(job.space) != 2
+        or not meaning.is_a_map(source)
+        or not meaning.is_in_degrees(source, by_role["y"])
+    ):
+        raise click.UsageError("--scale geographic needs a map in longitude and latitude")
+    sizes = {dim: abs(meaning.step_of(source, dim) or 1) for dim in job.space}
+    sizes[by_role["x"]] *= np.cos(np.radians(float(source[by_role["y"]].mean())))
+    return [sizes[by_role["y"]] / sizes[dim] for dim in job.space]
 
 
 @click.command()
@@ -118,63 +163,91 @@ def resize(image: Path, factor: Any, shape: Any, scheduler: str | None, **option
         raise click.UsageError("give one of --factor and --shape")
     job = PictureJob([image], **options)
     checked = resizing.ResizeOptions.checked(**job.method_options)
+    source = job.source
     if shape is None:
-        factors = [
-            checks.positive("--factor", f)
-            for f in checks.per_axis("--factor", factor, len(job.shape))
-        ]
-        shape = [max(1, round(length * f)) for length, f in zip(job.shape, factors, strict=True)]
+        factors = job.per_axis("--factor", factor)
+        sizes = {
+            dim: max(1, round(source.sizes[dim] * checks.positive("--factor", own)))
+            for dim, own in factors.items()
+        }
+    else:
+        sizes = job.per_axis("--shape", shape)
+    # Time and series that keep their length are left alone, whatever the method.
+    sizes = {dim: n for dim, n in sizes.items() if dim in job.space or n != source.sizes[dim]}
+    axes, lengths = list(source.get_axis_num(list(sizes))), list(sizes.values())
     with cluster.connected(options["chunks"], scheduler):
         if options["chunks"] is None:
             result = resizing.resize_with(
-                job.source, shape, checked, None, job.channel_axis, job.device
+                source, lengths, checked, axes, job.channel_axis, job.device
             )
         else:
             from .._chunked import resize_in_blocks
 
-            device = shared.for_workers(job.device)
+            if meaning.is_on_nodes(source):
+                warn(
+                    "with --chunks each node is taken for the centre of a cell, so the region changes"
+                )
+            device, chunks = shared.for_workers(job.device), tuple(job.dask_chunks.values())
             pixels = resize_in_blocks(
-                job.source.data, shape, checked, None, job.channel_axis, job.dask_chunks, device
+                source.data, lengths, checked, axes, job.channel_axis, chunks, device
             )
-            spatial_axes = [axis for axis in range(pixels.ndim) if axis != job.channel_axis]
-            result = labels.resized(job.source, pixels, spatial_axes)
+            result = labels.resized(source, pixels, axes)
         job.finish(result, method=checked.method)
 
 
 @click.command()
 @click.argument("image", type=EXISTING)
 @click.option(
-    "--psf", type=EXISTING, required=True, help="The blur: a picture, an array or a text matrix."
+    "--psf",
+    type=EXISTING,
+    required=True,
+    multiple=True,
+    help="The blur: a picture, an array or a text matrix. Repeat it to give each channel its own.",
 )
 @_deconvolution_options
 @cluster.options
 @picture_options
-def deconvolve(image: Path, psf: Path, scheduler: str | None, **options: Any) -> None:
-    """Undo a known blur."""
-    job = PictureJob([image], **options)
-    kernel = read_psf(psf, len(job.shape))
+def deconvolve(
+    image: Path, psf: tuple[Path, ...], psf_background: Any, scheduler: str | None, **options: Any
+) -> None:
+    """Undo a known blur, in each channel and at each moment."""
+    from .. import _files
+
+    job = PictureJob([image], psf, **options)
     checked = deconvolution.DeconvolutionOptions.checked(**job.method_options)
+    kernels = [own for path in psf for own in _files.read_psfs(path, job.source, psf_background)]
+    blurred = [dim for dim in job.dims if dim in kernels[0].dims]
+    if len(blurred) < len(job.space) and job.source.encoding.get("has_no_meaning"):
+        raise ValueError(
+            f"the PSF has {len(blurred)} axes, but the image has {len(job.space)} (for colour, give --channel-axis)"
+        )
+    if len(kernels) > 1 and len(kernels) != job.source.sizes.get(CHANNEL):
+        raise ValueError(
+            f"there are {len(kernels)} PSFs, but the image has {job.source.sizes.get(CHANNEL, 1)} channel(s)"
+        )
+    psfs = [kernel.values for kernel in kernels] if len(kernels) > 1 else kernels[0].values
+
+    # Whatever the PSF does not span becomes one axis of moments, and the channels go last.
+    source = job.source.transpose(..., *blurred, CHANNEL, missing_dims="ignore")
+    kept_axes = source.ndim - len(blurred) - (job.channel_axis is not None)
+    series = source.data.reshape(-1, *source.shape[kept_axes:])
+    channel_axis = None if job.channel_axis is None else -1
     with cluster.connected(options["chunks"], scheduler):
         if options["chunks"] is None:
-            result, found = deconvolution.deconvolve_with(
-                job.source,
-                kernel,
-                checked,
-                job.channel_axis,
-                None,
-                job.device,
-                shared.shows_progress(),
+            pixels, found = deconvolution.deconvolve_with(
+                series, psfs, checked, channel_axis, 0, job.device, shared.shows_progress()
             )
         else:
             from .._chunked import deconvolve_in_blocks
 
-            device = shared.for_workers(job.device)
+            chunks = (1, *(job.dask_chunks[dim] for dim in source.dims[kept_axes:]))
             pixels, found = deconvolve_in_blocks(
-                job.source.data, kernel, checked, job.channel_axis, None, job.dask_chunks, device
+                series, psfs, checked, channel_axis, 0, chunks, shared.for_workers(job.device)
             )
-            result = labels.like(job.source, pixels)
-        report = deconvolution.DeconvolutionReport.of(found, job.channel_axis is not None)
-        job.finish(result, **report.facts())
+        result = labels.like(source, pixels.reshape(source.shape)).transpose(*job.source.dims)
+        job.finish(
+            result, **deconvolution.DeconvolutionReport.of(found, channel_axis is not None).facts()
+        )
 
 
 @click.command()
@@ -185,21 +258,40 @@ def deconvolve(image: Path, psf: Path, scheduler: str | None, **options: Any) ->
 @_deconvolution_options
 @picture_options
 def superresolve(
-    frames: tuple[Path, ...], factor: int, shifts: Path | None, psf: Path | None, **options: Any
+    frames: tuple[Path, ...],
+    factor: int,
+    shifts: Path | None,
+    psf: Path | None,
+    psf_background: Any,
+    **options: Any,
 ) -> None:
     """Fuse shifted frames, given as one stack or as a file each, into one sharper picture."""
-    job = PictureJob(list(frames), is_stack=True, **options)
-    if len(job.shape) != 3:
+    from .. import _files
+
+    job = PictureJob(list(frames), [shifts, psf], is_stack=True, **options)
+    source = job.source
+    if len(job.dims) == 2 and CHANNEL in source.dims and not source.encoding.get("is_colour", True):
+        source = source.rename({CHANNEL: "frame"})  # the bands of one raster
+    elif len(job.dims) != 3:
         raise ValueError(
             f"give a stack of frames or several pictures, not data of shape {job.source.shape}"
         )
+    apart = [dim for dim in source.dims if dim != CHANNEL and dim not in job.space]
+    source = job.source = source.transpose(*apart, ...)
+    one_frame = source.isel({source.dims[0]: 0}, drop=True)
+    one_frame.encoding = source.encoding
+    kernels = _files.read_psfs(psf, one_frame, psf_background, zoom=factor) if psf else []
     result, report = deconvolution.superresolve_with(
-        job.source,
+        source,
         factor,
         deconvolution.DeconvolutionOptions.checked(**job.method_options),
         shifts=None if shifts is None else read_shifts(shifts),
-        psf=None if psf is None else read_psf(psf, 2),
-        channel_axis=job.channel_axis,
+        psf=[own.values for own in kernels]
+        if len(kernels) > 1
+        else kernels[0].values
+        if kernels
+        else None,
+        channel_axis=source.get_axis_num(CHANNEL) if CHANNEL in source.dims else None,
         device=job.device,
         progress=shared.shows_progress(),
     )

@@ -2,12 +2,14 @@
 
 import re
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from .._common import checks, shape_text
+from .._common import checks, meaning, shape_text
+from .._common.meaning import CHANNEL
 from . import options as shared
 
 EXISTING = click.Path(exists=True, path_type=Path)
@@ -15,12 +17,11 @@ EXISTING = click.Path(exists=True, path_type=Path)
 picture_options = shared.together(
     shared.output,
     click.option("--channel-axis", type=int, help="For formats that do not mark colour."),
-    click.option("--variable", help="Which one, in a NetCDF or Zarr file."),
     click.option(
-        "--dtype",
-        type=click.Choice(["uint8", "uint16", "int16", "int32", "float32", "float64"]),
-        help="Of the output; by default floating point, if the format allows.",
+        "--variable", help="Which one, in a NetCDF or Zarr file; or which level of OME-Zarr."
     ),
+    click.option("--series", type=int, help="Which image, from 0, of a file that holds several."),
+    shared.dtype,
     shared.plot(),
     shared.device,
 )
@@ -32,8 +33,10 @@ class PictureJob:
     Attributes
     ----------
     source : xarray.DataArray
-    shape : list of int
+    dims : list
         The source's, less its channels.
+    space : list
+        Those of them that are worked on unasked: the axes in space, or all if it has none.
     method_options : dict
         The command's own options, as far as they were given.
     """
@@ -41,10 +44,12 @@ class PictureJob:
     def __init__(
         self,
         paths: list[Path],
+        other_inputs: Sequence[Path | None] = (),
         *,
         output: Path,
         channel_axis: int | None,
         variable: str | None,
+        series: int | None,
         dtype: str | None,
         plot: Path | None,
         device: str,
@@ -64,33 +69,63 @@ class PictureJob:
         self.method_options = shared.given(method_options)
 
         _files.check_writable(output)
+        _files.check_distinct([output, plot], [*paths, *other_inputs])
         lazily = chunks is not None
-        self.source = _stacked(
-            [_files.read_picture(path, lazily, variable) for path in paths], paths
-        )
+        frames = [_files.read_picture(path, lazily, variable, series) for path in paths]
+        self._encoding = frames[0].encoding
+        self.source = _stacked(frames, paths)
         if channel_axis is not None:
             if channel_axis >= 0 and len(paths) > 1:  # it counts the axes of one file
                 channel_axis += 1
-            dim = self.source.dims[
-                checks.axis_index("--channel-axis", channel_axis, self.source.ndim)
-            ]
-            if dim != _files.CHANNEL:
-                self.source = self.source.rename({dim: _files.CHANNEL})
-        dims = self.source.dims
-        self.channel_axis = dims.index(_files.CHANNEL) if _files.CHANNEL in dims else None
-        self.shape = [n for k, n in enumerate(self.source.shape) if k != self.channel_axis]
+            self._mark_channels(checks.axis_index("--channel-axis", channel_axis, self.source.ndim))
+        self.source.encoding = self._encoding
+        self.channel_axis = (
+            self.source.get_axis_num(CHANNEL) if CHANNEL in self.source.dims else None
+        )
+        self.dims = [dim for dim in self.source.dims if dim != CHANNEL]
+        self.space = meaning.dims_in_space(self.source) or self.dims
 
-        output_axes = len(self.shape) - 1 if is_stack else len(self.shape)
-        _files.check_writable(output, output_axes, self.source.sizes.get(_files.CHANNEL, 1))
-        _files.stored_type(output, self.source.dtype, self.source.dtype, dtype)
+        # A photograph can take the one moment of a series.
+        lasting = [
+            dim for dim in self.dims[is_stack:] if dim in self.space or self.source.sizes[dim] > 1
+        ]
+        _files.check_writable(output, len(lasting), self.source.sizes.get(CHANNEL, 1))
+        _files.stored_type(output, self.source.dtype, self._stored_dtype, dtype)
+
+    def _mark_channels(self, axis: int) -> None:
+        dims = list(self.source.dims)
+        if dims[axis] == CHANNEL:
+            return
+        if CHANNEL in dims:
+            raise ValueError(
+                f"the file has its channels on axis {dims.index(CHANNEL)}: leave out --channel-axis"
+            )
+        names = {dims.pop(axis): CHANNEL}
+        if (
+            set(dims) | names.keys() <= {"z", "y", "x", "axis_0", "axis_1"}
+            and not self.source.coords
+        ):
+            names |= dict(
+                zip(reversed(dims), "xyz", strict=False)
+            )  # they were only named by their order
+        self.source = self.source.rename(names)
 
     @property
-    def dask_chunks(self) -> tuple[int, ...]:
-        """``--chunks`` for every axis of the source, with the channels in one chunk."""
-        sides = checks.per_axis("--chunks", self._chunks, len(self.shape))
-        if self.channel_axis is not None:
-            sides.insert(self.channel_axis, -1)
-        return tuple(sides)
+    def _stored_dtype(self) -> Any:
+        """The file's, which NaN for its missing values may have widened."""
+        return self._encoding.get("dtype", self.source.dtype)
+
+    def per_axis(self, name: str, value: Any) -> dict[Any, Any]:
+        """By axis, from one value for those in space, one for each of those, or one for every axis."""
+        is_for_all = isinstance(value, list) and len(value) == len(self.dims)
+        dims = self.dims if is_for_all else self.space
+        return dict(zip(dims, checks.per_axis(name, value, len(dims)), strict=True))
+
+    @property
+    def dask_chunks(self) -> dict[Any, int]:
+        """``--chunks`` by axis. The channels stay together, and moments come one at a time."""
+        given = self.per_axis("--chunks", self._chunks)
+        return {dim: given.get(dim, -1 if dim == CHANNEL else 1) for dim in self.source.dims}
 
     def finish(self, result: Any, before: Any = None, **facts: object) -> None:
         """Write a labelled result, plot it beside the source or ``before``, and print the summary."""
@@ -99,15 +134,15 @@ class PictureJob:
 
         if before is None:
             before = self.source[0] if self._is_stack else self.source
-        result.encoding = self.source.encoding
-        dtype = _files.stored_type(self._output, result.dtype, self.source.dtype, self._dtype)
+        result.encoding = self._encoding
+        dtype = _files.stored_type(self._output, result.dtype, self._stored_dtype, self._dtype)
         with plots.saved(self._plot, lambda: plots.before_and_after(before, result)):
-            dataset = _files.converted(result, dtype).to_dataset(name=result.name or "value")
-            _files.write(dataset, self._output)
+            _files.write(result.to_dataset(name=result.name or "value"), self._output, dtype)
         seconds = time.perf_counter() - self._start
+        axes = ", ".join(map(str, self.source.dims))
         shared.summarise(
             device=self.device,
-            input=f"{shape_text(self.source.shape)} {self.source.dtype}",
+            input=f"{shape_text(self.source.shape)} {self._stored_dtype} ({axes})",
             **facts,
             wrote=f"{self._output}, {shape_text(result.shape)} {dtype}, in {seconds:.1f} s",
         )
@@ -121,35 +156,17 @@ def _stacked(frames: list[Any], paths: list[Path]) -> Any:
             raise ValueError(
                 f"{path} has shape {frame.shape}, but {paths[0]} has {frames[0].shape}"
             )
-    return frames[0] if len(frames) == 1 else xarray.concat(frames, "frame", join="override")
-
-
-def read_grey(path: Path) -> Any:
-    """A mask or a PSF: one channel, however it was saved."""
-    from .._files import CHANNEL, read_picture
-
-    picture = read_picture(path)
-    if CHANNEL not in picture.dims:
-        return picture.values
-    colours = picture.isel({CHANNEL: slice(-1)}) if "alpha" in picture.attrs else picture
-    return colours.mean(CHANNEL).values
-
-
-def read_psf(path: Path, ndim: int) -> Any:
-    from .._files import is_text_matrix, read_matrix
-
-    if not is_text_matrix(path):
-        return read_grey(path)
-    numbers = read_matrix(path).numbers
-    return numbers.ravel() if ndim == 1 and 1 in numbers.shape else numbers
+    if len(frames) == 1:
+        return frames[0]
+    return xarray.concat(frames, "frame", join="override", coords="minimal", compat="override")
 
 
 def read_shifts(path: Path) -> Any:
     """As y and x, unless a header such as "dx dy" says that the columns are the other way round."""
-    from .._files import axis_of, is_text_matrix, read_matrix
+    from .._files import axis_of, is_text_matrix, read_grey, read_matrix
 
     if not is_text_matrix(path):
-        return read_grey(path)
+        return read_grey(path).values
     numbers, names = read_matrix(path)
     axes = [axis_of(re.sub(r"(?i)^d|shift", "", name)) for name in names]
     return numbers[:, ::-1] if axes == ["x", "y"] else numbers

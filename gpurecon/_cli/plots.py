@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._common import ceil_div, replacing
+from .._common import ceil_div, meaning, replacing
 
 _MOST_PIXELS = 1600  # on a side
 _MOST_VARIABLES = 6
@@ -24,7 +25,10 @@ def saved(path: Path | None, draw: Callable[[], Figure]) -> Iterator[None]:
         yield
         return
     with replacing(path) as draft:
-        draw().savefig(draft, dpi=_DOTS_PER_INCH)
+        with matplotlib.rc_context(
+            {"text.parse_math": False, "text.usetex": False}
+        ):  # names stay literal
+            draw().savefig(draft, dpi=_DOTS_PER_INCH)
         yield
 
 
@@ -69,7 +73,12 @@ def of_grid(dataset: Any) -> Figure:
                 )
                 axis.legend()
             continue
-        view = _thinned(view, view.dims).compute()
+        view = (
+            _thinned(view, view.dims)
+            .compute()
+            .drop_vars("crs", errors="ignore")
+            .sortby(list(view.dims))
+        )
         colours = "magma" if view.name in deviation_of.values() else "viridis"
         view.plot.imshow(ax=axis, center=False, cmap=colours)
         shorter, longer = sorted(float(np.ptp(view[dim].values)) for dim in view.dims)
@@ -94,6 +103,13 @@ def before_and_after(before: Any, after: Any) -> Figure:
 
 def _view_of(picture: Any) -> Any:
     """A curve, a grey picture or one with red, green and blue last."""
+    by_role = meaning.dims_by_role(picture)
+    if meaning.is_a_map(picture):
+        picture = picture.sortby(by_role["y"], ascending=False).transpose(
+            ..., by_role["y"], by_role["x"]
+        )
+    elif meaning.TIME in by_role:
+        picture = picture.transpose(by_role[meaning.TIME], ...)
     spatial = [dim for dim in picture.dims if dim != "channel"]
     picture = picture.isel({dim: picture.sizes[dim] // 2 for dim in spatial[:-2]})
     picture = _thinned(picture, spatial[-2:])

@@ -1,7 +1,7 @@
 """What every public function shares: argument types and checks, labels, progress, safe writes."""
 
-from . import checks, labels, types
-from .atomic import replacing
+from . import checks, labels, meaning, types
+from .atomic import replacing, scratch_beside
 from .complex_parts import as_real, real_dtype
 from .hashing import hashed_uniform
 from .images import Image
@@ -20,9 +20,11 @@ __all__ = [
     "hashed_uniform",
     "ignore",
     "labels",
+    "meaning",
     "on_three_axes",
     "real_dtype",
     "replacing",
+    "scratch_beside",
     "shape_text",
     "ticker",
     "types",

@@ -2,12 +2,13 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .dialect import MISSING
+from .tokens import ANGLE, MISSING
 
 _EPOCH = np.datetime64("1970-01-01", "us")
 _MICROSECONDS_PER_DAY = 86_400e6
@@ -25,21 +26,39 @@ def _refuse_first(bad: pd.Series, text: pd.Series, label: str, fault: str) -> No
         raise ValueError(f"{text.index.name} {row}, column {label}: {str(text[row])!r} {fault}")
 
 
-def numbers(column: pd.Series, label: str, decimal: str) -> Any:
-    """As float64, with NaN for a missing value."""
+def numbers(column: pd.Series, label: str, decimal: str, missing: Sequence[str] = ()) -> Any:
+    """As float64, with NaN for a missing value, and for the numbers and words in ``missing``."""
     if column.dtype.kind in "biuf":
         text = parsed = column
     else:
         text = _cleaned(column)
+        text = text.mask(text.isin(missing))
         plain = _in_pythons_notation(text, decimal)
         bad = pd.to_numeric(plain, errors="coerce").isna() & text.notna()
-        _refuse_first(
-            bad, text, label, f"is not a number with the decimal mark {decimal!r} (see --decimal)"
-        )
+        if bad.any():
+            plain = plain.mask(bad, _degrees(text[bad]))
+            bad &= plain.isna()
+        fault = f"is not a number with the decimal mark {decimal!r} (see --decimal and --missing)"
+        _refuse_first(bad, text, label, fault)
         parsed = plain.fillna("nan").astype(object).astype(float)  # exact, unlike to_numeric
     values = parsed.to_numpy(dtype=float, na_value=np.nan)
+    for mark in pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna():
+        # A mark that was stored in single precision is near enough.
+        values = np.where(np.isclose(values, mark, rtol=1e-7, atol=0), np.nan, values)
     _refuse_first(pd.Series(np.isinf(values), column.index), text, label, "is infinite")
     return values
+
+
+def _degrees(text: pd.Series) -> pd.Series:
+    """Angles with minutes, seconds or a hemisphere as plain numbers in text; NA for anything else."""
+    parts = text.astype(object).str.extract(re.compile(f"^(?:{ANGLE.pattern}\n)$", re.VERBOSE))
+    degrees, minutes, seconds = (
+        parts[name].astype(object).str.replace(",", ".").astype(float)
+        for name in ("degrees", "minutes", "seconds")
+    )
+    is_negative = parts["sign"].isin(["-", "−"]) | parts["hemisphere"].isin(["S", "W"])
+    size = degrees + minutes.fillna(0) / 60 + seconds.fillna(0) / 3600
+    return size.mask(is_negative, -size).map(repr, na_action="ignore").astype("string")
 
 
 def _in_pythons_notation(text: pd.Series, decimal: str) -> pd.Series:
@@ -100,5 +119,15 @@ def days(column: pd.Series, label: str, form: str) -> Any:
     return since_epoch / np.timedelta64(1, "D")
 
 
+def parts_of_a_day(column: pd.Series, label: str) -> Any:
+    """From times of day, in UTC where they name a zone."""
+    text = _cleaned(column).str.replace(",", ".").str.replace(r"^24:", "23:", regex=True)
+    dates = pd.to_datetime("1970-01-01 " + text, format="mixed", errors="coerce", utc=True)
+    _refuse_first(dates.isna() & text.notna(), text, label, "is not a time of day")
+    ends_the_day = _cleaned(column).str.startswith("24:").fillna(False).to_numpy(bool)
+    return days(dates.dt.tz_localize(None), label, "") + ends_the_day / 24
+
+
 def dates_of(days_since_1970: Any) -> Any:
-    return _EPOCH + np.rint(days_since_1970 * _MICROSECONDS_PER_DAY).astype("timedelta64[us]")
+    with np.errstate(invalid="ignore"):  # NaN becomes NaT
+        return _EPOCH + np.rint(days_since_1970 * _MICROSECONDS_PER_DAY).astype("timedelta64[us]")

@@ -10,7 +10,38 @@ _AXES = {
     "z": {"z", "zcoord", "zcollar"},
     "t": {"t", "time", "times", "date", "datetime", "timestamp", "day", "year", "mjd"},
 }
-_GEOGRAPHIC = {"x": {"lon", "lng", "longitude", "easting"}, "y": {"lat", "latitude", "northing"}}
+# These count anywhere in a name, and may have a unit joined to them, as in "LATDD" or "declon".
+_DEGREES = {
+    "x": re.compile(r"(dec|x)?(lon|long|lng|longitude)(dd|deg|dec|wgs|nad)?"),
+    "y": re.compile(r"(dec|x|y)?(lat|latitude)(dd|deg|dec|wgs|nad)?"),
+}
+_PROJECTED = {"x": {"easting", "utmx", "utme"}, "y": {"northing", "utmy", "utmn"}}
+_BEFORE_AN_AXIS = {
+    "point",
+    "utm",
+    "coord",
+    "coords",
+    "pos",
+    "position",
+    "map",
+    "centroid",
+}  # as in POINT_X
+_ERRORS = {
+    "sigma",
+    "sd",
+    "std",
+    "stdev",
+    "stddev",
+    "se",
+    "err",
+    "error",
+    "unc",
+    "uncertainty",
+    "w",
+    "weight",
+    "weights",
+    "dz",
+}
 
 
 class Selection(NamedTuple):
@@ -24,22 +55,45 @@ class Selection(NamedTuple):
 
 def _words(name: str) -> list[str]:
     """Its runs of letters in lower case, with CamelCase split."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
 def axis_of(name: str) -> str | None:
     """The axis that a column's name announces, as in "Longitude (deg)" or "x_mm"."""
-    first_word = next(iter(_words(name)), None)
+    words = _words(name)
+    word = next((own for own in words if own not in _BEFORE_AN_AXIS), None)
     for axis, known in _AXES.items():
-        if first_word in known:
+        if word in known:
             return axis
     return geographic_axis_of(name)
 
 
+def _degree_axis_of(name: str) -> str | None:
+    words = _words(name)
+    # "Long" is a word of its own too, so it has to come first or last.
+    words = [word for k, word in enumerate(words) if word != "long" or k in (0, len(words) - 1)]
+    return next((axis for axis, form in _DEGREES.items() if any(map(form.fullmatch, words))), None)
+
+
 def geographic_axis_of(name: str) -> str | None:
     """These words count anywhere in a name, as in "station latitude"."""
-    return next((axis for axis, known in _GEOGRAPHIC.items() if known & set(_words(name))), None)
+    projected = (axis for axis, known in _PROJECTED.items() if known & set(_words(name)))
+    return next(projected, None) or _degree_axis_of(name)
+
+
+def is_in_degrees(y_name: str, x_name: str) -> bool:
+    return (_degree_axis_of(y_name), _degree_axis_of(x_name)) == ("y", "x")
+
+
+def _axes_of(names: Sequence[str]) -> list[str | None]:
+    """A surveyor's N and E count only together."""
+    letters = ["".join(_words(re.sub(r"[(\[].*", "", name))) for name in names]
+    by_letter = {"n": "y", "e": "x"} if {"n", "e"} <= set(letters) else {}
+    axes = [axis_of(name) for name in names]
+    if "x" in axes or "y" in axes:
+        return axes
+    return [axis or by_letter.get(letter) for axis, letter in zip(axes, letters, strict=True)]
 
 
 def _listing(names: Sequence[str]) -> str:
@@ -80,9 +134,11 @@ def select(
         coordinates = coordinates[:split]
     elif not coordinates:
         taken = value_columns + weight_columns + covariate_columns
-        usable = [k for k, kind in enumerate(kinds) if kind != "text" and k not in taken]
+        usable = [
+            k for k, kind in enumerate(kinds) if kind in ("number", "date") and k not in taken
+        ]
         if any(names):  # an unnamed column beside named ones is a row number
-            usable = [k for k in usable if names[k]]
+            usable = [k for k in usable if names[k] or kinds[k] == "date" or k > 0]
         coordinates = _guess_coordinates(names, kinds, usable, needs_value=not value_columns)
         value_columns = value_columns or [k for k in usable if k not in coordinates]
         if not coordinates or (len(value_columns) != 1 and not values):
@@ -94,24 +150,81 @@ def select(
         raise ValueError("--columns takes 1 to 3 different coordinates, then the value")
     if set(covariate_columns) & set(value_columns):
         raise ValueError("--covariates names a column that is being gridded")
-    latitude_comes_first = [geographic_axis_of(names[k]) for k in coordinates[:2]] == ["y", "x"]
-    if latitude_comes_first:
-        coordinates[:2] = reversed(coordinates[:2])
-    return Selection(coordinates[::-1], value_columns, weight_columns, covariate_columns)
+    return Selection(
+        _in_grid_order(coordinates, names), value_columns, weight_columns, covariate_columns
+    )
+
+
+def _in_grid_order(coordinates: list[int], names: Sequence[str]) -> list[int]:
+    """From x y [z] to [z] y x. Latitude and northing are y, wherever they were listed."""
+    axes = [geographic_axis_of(names[k]) for k in coordinates]
+    if axes.count("x") == axes.count("y") == 1:
+        coordinates = sorted(
+            coordinates, key=lambda k: ("x", "y", None).index(geographic_axis_of(names[k]))
+        )
+    return coordinates[::-1]
+
+
+def select_places(
+    names: Sequence[str], kinds: Sequence[str], axis_names: Sequence[str]
+) -> Selection:
+    """The coordinates of a table of points, for a grid whose axes have those names."""
+    folded = [name.casefold() for name in names]
+    if all(folded.count(name.casefold()) == 1 for name in axis_names):
+        return Selection([folded.index(name.casefold()) for name in axis_names], [], [], [])
+    ndim, axes = len(axis_names), _axes_of(names)
+    usable = [k for k, kind in enumerate(kinds) if kind in ("number", "date")]
+    named = [k for axis in ("xyz"[:ndim] if ndim > 1 else "t") for k in usable if axes[k] == axis]
+    if len(named) != ndim and (len(usable) < ndim or (any(names) and len(usable) > ndim)):
+        raise ValueError(
+            f"it is not clear which columns are the coordinates: name them {', '.join(axis_names[::-1])}; "
+            f"the columns are {_listing(names)}"
+        )
+    return Selection((named if len(named) == ndim else usable[:ndim])[::-1], [], [], [])
 
 
 def _guess_coordinates(
     names: Sequence[str], kinds: Sequence[str], usable: list[int], needs_value: bool
 ) -> list[int]:
     """The coordinate columns as x y [z], or none if that is in doubt."""
-    named = {axis: [k for k in usable if axis_of(names[k]) == axis] for axis in _AXES}
+    axes = _axes_of(names)
+    named = {axis: [k for k in usable if axes[k] == axis] for axis in _AXES}
     if named["x"] and named["y"]:
         if max(len(named[axis]) for axis in "xyz") > 1:
             return []
-        z_is_the_value = needs_value and len(usable) <= 3
+        if needs_value and len(usable) == 2:  # a curve
+            return (
+                named["x"]
+                if [_words(names[named[axis][0]])[0] for axis in "xy"] == ["x", "y"]
+                else []
+            )
+        others = [k for k in usable if axes[k] not in ("x", "y", "z")]
+        if needs_value and named["z"] and any(_ERRORS & set(_words(names[k])) for k in others):
+            return []  # z may be the value, and the other its error
+        z_is_the_value = needs_value and not others
         return named["x"] + named["y"] + ([] if z_is_the_value else named["z"])
-    times = [k for k in usable if kinds[k] == "date" or k in named["t"]]
+    times = [k for k in usable if kinds[k] == "date"] or [
+        k for k in named["t"] if k == usable[0] or _is_plainly_time(names[k])
+    ]
     if times:
         return times if len(times) == 1 else []
     by_position = usable[:-1] if needs_value else usable
-    return by_position if len(by_position) <= 3 else []
+    # A name that says otherwise than its place leaves the order in doubt.
+    is_misplaced = len(by_position) > 1 and any(
+        axes[k] in ("x", "y") and axes[k] != axis for k, axis in zip(usable, "xyzv", strict=False)
+    )
+    has_an_error = (
+        len(by_position) == 3 and needs_value and _ERRORS & set(_words(names[usable[-1]]))
+    )
+    return by_position if len(by_position) <= 3 and not is_misplaced and not has_an_error else []
+
+
+def _is_plainly_time(name: str) -> bool:
+    """Not "T", which is a temperature as often, nor "day length"."""
+    words = _words(re.sub(r"[(\[].*", "", name))
+    is_a_unit = len(words) == 2 and words[1] in ("s", "ms", "sec", "min", "h", "d", "days", "utc")
+    return (
+        not name.startswith(("T ", "T(", "T_", "T["))
+        and name != "T"
+        and (len(words) == 1 or is_a_unit)
+    )

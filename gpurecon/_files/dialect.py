@@ -1,34 +1,25 @@
-"""How a text table was saved: its encoding, separator, header and decimal mark."""
+"""How a text table was saved: its encoding, separator, comments, header and decimal mark."""
 
 import codecs
-import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from .columns import axis_of
+from . import headers
+from .tokens import WHITE_SPACE, cells_of, is_data, kind_of
 
-WHITE_SPACE = "space"
-MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>"}
-MISSING |= {"-", "--", "–", "—", "?", ".", "missing", "\\n"}
 
-# A comment or one of GMT's segment headers; a spreadsheet's #N/A or #DIV/0! is a cell.
-COMMENT = re.compile(r"^[ \t]*(?:#(?![Nn]/?[Aa]\b|[A-Z][A-Z/0]+[!?])|>|%|//).*$", re.MULTILINE)
-_NUMBER = re.compile(
-    r"""
-      [(]? [-+−]? (?: \d[\d.,'’\s]* | [.,]\d+ ) (?: [eEdD][-+]?\d+ )? [)%]?   # with any marks
-    | [-+]? inf(inity)?
-    """,
-    re.VERBOSE,
-)
-_DATE = re.compile(
-    r"""
-      \d{1,4} ([-/.]) (\d{1,2}|[A-Za-z]{3,9}) \1 \d{1,4} ([T ].*)?   # 2020-01-31, 31/Jan/20 12:00
-    | \w{3,9} [ ] \d{1,2}, [ ] \d{4}                                # January 31, 2020
-    | \d{1,2} [ ] [A-Za-z]{3,9} [ ] \d{4}                           # 31 January 2020
-    """,
-    re.VERBOSE,
-)
+def _comments(after_a_hash: str) -> re.Pattern[str]:
+    """Also GMT's segment headers and Geosoft's lines. A spreadsheet's #N/A or #DIV/0! is a cell."""
+    cells = r"[Nn]/?[Aa]\b|[A-Z][A-Z/0]+[!?]" + after_a_hash
+    return re.compile(
+        rf"^[ \t]*(?:(?:#(?!{cells})|[>%/]).*|(?:Line|Tie|Trend)[ \t]+\S+[ \t]*)$", re.MULTILINE
+    )
+
+
+COMMENT = _comments("")
+_COMMENT_AMONG_NAMES = _comments(r"|\d")  # where rows start with a name, #12 is one
 
 
 def _proof_of_decimal(mark: str, other: str) -> re.Pattern[str]:
@@ -59,13 +50,37 @@ _LINES_FOR_COLUMNS = 2000
 
 class Dialect(NamedTuple):
     separator: str
-    decimal: str
-    names: list[str]
-    """From the header; empty strings if there is none."""
+    comment: re.Pattern[str]
+    header: headers.Header
     first_line: int
     """How many lines come before the data."""
     kinds: list[str]
-    """Of each column: "number", "date" or "text"."""
+    """Of each column: "number", "date", "time" or "text"."""
+    rows: list[list[str]]
+    """The first of the data."""
+
+    def decimal_mark(self, columns: Sequence[int]) -> str:
+        """By those columns; or, if they leave it open, by all that hold numbers."""
+
+        def numbers_in(chosen: Sequence[int]) -> list[str]:
+            cells = (row[k] for row in self.rows for k in chosen if k < len(row))
+            return [cell for cell in cells if kind_of(cell) == "number"]
+
+        cells = numbers_in(columns)
+        if mark := _proven_mark(cells):
+            return mark
+        # Every mark is followed by exactly three digits, so it could group thousands.
+        marks = ".," if self.separator == ";" else ","
+        doubt = next((cell for cell in cells if any(mark in cell for mark in marks)), None)
+        if doubt or any("." in cell for cell in cells):
+            mark = _proven_mark(
+                numbers_in([k for k, kind in enumerate(self.kinds) if kind == "number"])
+            )
+        if doubt and not mark:
+            raise ValueError(
+                f"{doubt!r} could be a fraction or thousands: give --decimal . or --decimal ,"
+            )
+        return mark or "."
 
 
 def encoding_of(head: bytes) -> str:
@@ -98,44 +113,42 @@ def unmarked(text: str) -> str:
     return text.replace("\ufeff", "").replace("\x1a", "")
 
 
-def kind_of(cell: str) -> str | None:
-    """None for a missing value."""
-    if cell.lower() in MISSING:
-        return None
-    if _DATE.fullmatch(cell):
-        return "date"
-    return "number" if _NUMBER.fullmatch(cell.lower()) else "text"
-
-
-def cells_of(line: str, separator: str) -> list[str]:
-    if separator == WHITE_SPACE:
-        line = re.sub(r"[ \t]+", " ", line.strip())
-        separator = " "
-    if separator == " " and '"' not in line:
-        line, _, _ = line.partition(" #")  # a comment after the cells
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
 def _count_data(cells: list[str]) -> int:
-    """How many are numbers or dates."""
-    return sum(kind_of(cell) in ("number", "date") for cell in cells)
+    return sum(map(is_data, cells))
 
 
-def _separator(lines: list[str]) -> str:
-    """The one that splits the most lines into equally many cells, two or more of them numbers."""
-    scores = {separator: _lines_explained(lines, separator) for separator in _SEPARATORS}
+def is_a_row(line: str, form: Dialect) -> bool:
+    """Whether it has a number or a date wherever the table has, or nothing."""
+    cells = cells_of(line, form.separator)
+    pairs = [
+        (kind_of(cell), kind)
+        for cell, kind in zip(cells, form.kinds, strict=False)
+        if kind != "text"
+    ]
+    return (
+        len(cells) == len(form.kinds)
+        and _count_data(cells) > 1
+        and all(own in (kind, None) for own, kind in pairs)
+    )
+
+
+def _separator(lines: list[str], least_numbers: int) -> str:
+    """The one that splits the most lines into equally many cells, enough of them numbers."""
+    scores = {
+        separator: _lines_explained(lines, separator, least_numbers) for separator in _SEPARATORS
+    }
     best = max(scores.values())
     if best == 0:
         raise ValueError(
-            "no line has two or more numbers; if the separator is unusual, give --separator"
+            "no line has two or more numbers or dates; if the separator or the dates are unusual, "
+            "give --separator or --date-format"
         )
     return next(separator for separator, count in scores.items() if count >= _NEARLY_BEST * best)
 
 
-def _lines_explained(lines: list[str], separator: str) -> int:
+def _lines_explained(lines: list[str], separator: str, least_numbers: int) -> int:
     rows = [cells_of(line, separator) for line in lines]
-    data = [row for row in rows if _count_data(row) > 1]
+    data = [row for row in rows if len(row) > 1 and _count_data(row) >= least_numbers]
     cells = [cell for row in data for cell in row]
     if separator == "," and any(re.fullmatch(r"[-+\d]+[ \t]+[-+\d]+", cell) for cell in cells):
         return 0  # decimal commas between spaces
@@ -146,37 +159,45 @@ def _lines_explained(lines: list[str], separator: str) -> int:
     return max(Counter(map(len, data)).values(), default=0)
 
 
-def _decimal(cells: list[str], separator: str) -> str:
+def _proven_mark(cells: list[str]) -> str | None:
     point = next(filter(_POINT.search, cells), None)
     comma = next(filter(_COMMA.search, cells), None)
     if point and comma:
         raise ValueError(f"it has both {point!r} and {comma!r}: give --decimal . or --decimal ,")
-    if point or comma:
-        return "." if point else ","
-    # Every mark is followed by exactly three digits, so it could group thousands.
-    marks = ".," if separator == ";" else ","
-    doubt = next((cell for cell in cells if any(mark in cell for mark in marks)), None)
-    if doubt:
-        raise ValueError(
-            f"{doubt!r} could be a fraction or thousands: give --decimal . or --decimal ,"
-        )
-    return "."
+    return "." if point else "," if comma else None
 
 
-def sniff(head: str, separator: str | None = None, decimal: str | None = None) -> Dialect:
+def sniff(head: str, separator: str | None = None, has_odd_dates: bool = False) -> Dialect:
     """Work the dialect out from the first whole lines of a table."""
     raw = head.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', raw[0].strip(" ")):  # Excel's hint
         separator = separator or declared[1]
         raw[0] = ""
+    if names := headers.gslib_names(raw):
+        start = 2 + len(names)
+        body = _sniffed([""] * start + raw[start:], separator, COMMENT, has_odd_dates)
+        if len(body.kinds) == len(names):
+            return body._replace(header=headers.Header(names))
+    if re.search(r"(?m)^[ \t]*#\d", head):
+        form = _sniffed(raw, separator, _COMMENT_AMONG_NAMES, has_odd_dates)
+        if form.kinds[0] == "text":
+            return form
+    return _sniffed(raw, separator, COMMENT, has_odd_dates)
+
+
+def _sniffed(
+    raw: list[str], separator: str | None, comment: re.Pattern[str], has_odd_dates: bool
+) -> Dialect:
     lines = {
         number: line
         for number, line in enumerate(raw)
-        if line.strip(' \t,;|"\x1a') and not COMMENT.match(line)
+        if line.strip(' \t,;|"\x1a') and not comment.match(line)
     }
     if not lines:
         raise ValueError("it holds no rows")
-    separator = separator or _separator(list(lines.values())[:_LINES_FOR_SEPARATOR])
+    separator = separator or _separator(
+        list(lines.values())[:_LINES_FOR_SEPARATOR], 1 if has_odd_dates else 2
+    )
     rows = {
         number: cells_of(lines[number], separator) for number in list(lines)[:_LINES_FOR_COLUMNS]
     }
@@ -186,12 +207,21 @@ def sniff(head: str, separator: str | None = None, decimal: str | None = None) -
 
     kinds = _kinds_of_columns(data)
     first = _first_line_of_data(rows, kinds, last_data=data[-1])
-    above = [row for number, row in rows.items() if number < first]
-    names = _header(above, raw[:first], separator, kinds)
-    if decimal is None:
-        cells = [cell for number, row in rows.items() if number >= first for cell in row]
-        decimal = _decimal([cell for cell in cells if kind_of(cell) == "number"], separator)
-    return Dialect(separator, decimal, names, first, kinds)
+    body = [row for number, row in rows.items() if number >= first and row]
+    form = Dialect(separator, comment, headers.Header([]), first, kinds, body)
+    # Rows that were commented out may come first, and have to be counted.
+    comments = {number: line for number, line in enumerate(raw[:first]) if comment.match(line)}
+    while first - 1 in comments and is_a_row(comments[first - 1].lstrip(" \t#%/>"), form):
+        first -= 1
+        del comments[first]
+    above = {number: row for number, row in rows.items() if number < first}
+    latest = [
+        line
+        for number, line in comments.items()
+        if number > max(above, default=-1) or not headers.names_an_axis(above[max(above)], kinds)
+    ]
+    header = headers.header_of(list(above.values()), latest, separator, kinds, body)
+    return form._replace(header=header, first_line=first)
 
 
 def _kinds_of_columns(data: list[list[str]]) -> list[str]:
@@ -207,52 +237,42 @@ def _kinds_of_columns(data: list[list[str]]) -> list[str]:
 
 
 def _first_line_of_data(rows: dict[int, list[str]], kinds: list[str], last_data: list[str]) -> int:
-    def looks_like_data(row: list[str]) -> bool:
-        seen = [kind_of(cell) for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
-        return seen.count("text") < seen.count("number") + seen.count("date")
+    def numeric_cells(row: list[str]) -> list[str]:
+        return [cell for cell, kind in zip(row, kinds, strict=False) if kind != "text"]
 
-    first = next(number for number, row in rows.items() if looks_like_data(row) or row is last_data)
-    later = [number for number in rows if number > first]
-    if not later:
-        return first
+    def looks_like_data(row: list[str]) -> bool:
+        seen = [kind_of(cell) for cell in numeric_cells(row)]
+        mostly_numbers = seen.count("text") < seen.count("number") + seen.count("date")
+        return mostly_numbers and not headers.names_an_axis(row, kinds)
+
+    def could_be_spoilt_data(row: list[str]) -> bool:
+        cells = numeric_cells(row)
+        has_data = any(is_data(cell) and not headers.is_a_year(cell) for cell in cells)
+        is_empty = all(kind_of(cell) is None for cell in cells) and not set("".join(cells)) <= set(
+            "-–—"
+        )
+        is_censored = any(re.fullmatch(r"[<>] ?[\d.,]+", cell) for cell in cells)
+        return (
+            len(row) == len(kinds)
+            and (has_data or is_empty or is_censored)
+            and not headers.names_an_axis(row, kinds)
+        )
+
+    numbers = list(rows)
+    place = next(
+        k for k, row in enumerate(rows.values()) if looks_like_data(row) or row is last_data
+    )
+    first, later = numbers[place], numbers[place + 1 :]
     is_a_count_of_rows = len(rows[first]) == 1
     # pandas heads unnamed columns 0, 1, 2, ...: whole numbers above columns of fractions.
     is_pandas_header = (
-        first == min(rows)
+        place == 0
         and rows[first] == [str(column) for column in range(len(kinds))]
         and all("." in cell for number in later for cell in rows[number] if cell)
     )
-    return later[0] if is_a_count_of_rows or is_pandas_header else first
-
-
-def _header(above: list[list[str]], raw: list[str], separator: str, kinds: list[str]) -> list[str]:
-    """The names from the lines above the data, which may also hold a title and a row of units."""
-    width = len(kinds)
-    numeric = [column for column, kind in enumerate(kinds) if kind != "text"]
-    candidates = above[-2:]
-    if raw and COMMENT.match(raw[-1]):
-        commented = cells_of(raw[-1].lstrip(" \t#%/"), separator)
-        if len(commented) == width:
-            candidates.append(commented)
-
-    def names_in(row: list[str]) -> list[str]:
-        return [row[column] for column in numeric if column < len(row) and row[column]]
-
-    def could_be_header(row: list[str]) -> bool:
-        lines_up = len(row) == width or separator != WHITE_SPACE
-        names_nearly_all = len(names_in(row)) >= max(2, len(numeric) - 1)
-        return lines_up and names_nearly_all and not _count_data(row)
-
-    def merit(row: list[str]) -> tuple[int, int]:
-        return sum(axis_of(name) is not None for name in names_in(row)), len(names_in(row))
-
-    unnamed = [""] * width
-    if headers := list(filter(could_be_header, candidates)):
-        return (max(headers, key=merit) + unnamed)[:width]
-    # Without the names, latitude and longitude could be taken the wrong way round.
-    if above and separator == WHITE_SPACE and re.search(r"\blat", " ".join(above[-1]).lower()):
-        raise ValueError(
-            f"the header {' '.join(above[-1])!r} does not have one word for each of the "
-            f"{width} columns: quote the names, or start that line with #"
-        )
-    return unnamed
+    if later and (is_a_count_of_rows or is_pandas_header):
+        return later[0]
+    # Rows with a bad or a missing value must not vanish into the header.
+    while place > 0 and could_be_spoilt_data(rows[numbers[place - 1]]):
+        place -= 1
+    return numbers[place]

@@ -1,20 +1,45 @@
-"""What the readers and the writers of arrays agree on."""
+"""Which format a name announces."""
 
 from pathlib import Path
 
-CHANNEL = "channel"
-"""The name of the axis of colours or other channels."""
+GDAL_DRIVERS = {
+    ".asc": "AAIGrid",
+    ".bil": "EHdr",
+    ".flt": "EHdr",
+    ".dem": "USGSDEM",
+    ".hgt": "SRTMHGT",
+    ".img": "HFA",
+    ".jp2": "JP2OpenJPEG",
+}
+"""The other rasters that are read through GDAL. It is never left to guess the driver: some of its
+formats name further files or addresses to open."""
 
-TIFF_UNITS = {2: "inch", 3: "cm"}
-"""By the value of the ResolutionUnit tag."""
+_SYNONYMS = {
+    ".jpeg": ".jpg",
+    ".tiff": ".tif",
+    ".gtiff": ".tif",
+    ".geotiff": ".tif",
+    ".grd": ".nc",
+    ".nc4": ".nc",
+    ".map": ".mrc",
+    ".mrcs": ".mrc",
+    ".rec": ".mrc",
+}
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
-_SYNONYMS = {".jpeg": ".jpg", ".tiff": ".tif", ".grd": ".nc", ".nc4": ".nc"}
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 
 def format_of(path: Path) -> str:
-    """The usual extension of the format that a name announces."""
+    """The usual extension of that format."""
     name = path.name.lower()
-    if ".nii" in name:
+    if name.endswith((".nii.gz", ".mrc.gz", ".map.gz")):
         name = name.removesuffix(".gz")
     suffix = Path(name).suffix
     return _SYNONYMS.get(suffix, suffix)
+
+
+def is_ome(path: Path) -> bool:
+    return Path(path.stem).suffix.lower() == ".ome"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import dialect
+from . import dialect, tokens
 
 
 class Matrix(NamedTuple):
@@ -45,12 +45,12 @@ def _parsed(text: str) -> Matrix:
     rows: list[list[float]] = []
     names: list[str] = []
     for number, line in enumerate(lines, 1):
-        cells = dialect.cells_of(line.strip(" "), separator)
+        cells = tokens.cells_of(line.strip(" "), separator)
         while cells and not cells[-1]:
             cells.pop()
         if not cells:
             continue
-        if not rows and all(dialect.kind_of(cell) != "number" for cell in cells):
+        if not rows and all(tokens.kind_of(cell) != "number" for cell in cells):
             names = cells
             continue
         rows.append([_number(cell, number) for cell in cells])

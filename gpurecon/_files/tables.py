@@ -1,35 +1,31 @@
-"""Tables of samples, read piece by piece: text, Parquet and ``.npy``, plain or compressed."""
+"""Tables of samples: which columns are what, and their rows as numbers."""
 
-import bz2
 import contextlib
 import csv
 import gzip
-import io
 import lzma
-import re
-import warnings
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import cells, columns, dialect
-from .npy import read_npy
+from . import cells, columns
+from .sources import ReadingOptions, open_source
 
 PIECE_BYTES = 1 << 24  # enough for pandas to parse at full speed
-_BYTES_PER_BINARY_ROW = 32  # four float64 columns
-_HEAD_BYTES = 1 << 18  # that the dialect is judged by
-_CELLS_TO_JUDGE = 100  # of a binary table's column of text
-_SPARE_COLUMNS = 4  # in which to catch cells that have no place
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
+
+_SUMMARY_ROW = r"(grand |sub-?)?totals?( \w+)?:?|(sum|summe|gesamt|mean|average|avg|median)\.?:?"
+_LABEL_COLUMNS = 3
+_MOST_SUMMARY_SHARE = 0.25  # of the rows: with more, the word is a category
 
 
 @dataclass(frozen=True)
-class TableOptions:
+class TableOptions(ReadingOptions):
     """Those of ``gpurecon grid``; and how many coordinates there are, if another option shows it."""
 
     columns: Sequence[str] = ()
@@ -37,10 +33,7 @@ class TableOptions:
     weights: str | None = None
     sigma: str | None = None
     covariates: Sequence[str] = ()
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    date_format: str | None = None
+    missing: Sequence[str] = ()
     ndim: int | None = None
 
 
@@ -50,56 +43,68 @@ class Piece(NamedTuple):
     weights: Any
     covariates: Any
     unplaced: int
-    """Rows left out for want of a coordinate or weight."""
+    """Rows left out for want of a coordinate or weight, or as totals."""
 
 
 class Table:
-    """A file whose columns have been chosen. Messages call it by its ``label``, or its path."""
+    """A file whose columns have been chosen. Messages call it by its ``label``, or its path.
 
-    def __init__(self, path: Path, options: TableOptions, label: str | None = None) -> None:
-        self._path = path
+    With ``coordinates_of`` another table, it only has places, on that table's axes.
+
+    Attributes
+    ----------
+    west : float or None
+        Once it is set, the last coordinate is a longitude that is brought into [west, west + 360).
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        options: TableOptions,
+        label: str | None = None,
+        coordinates_of: "Table | None" = None,
+    ) -> None:
         self._options = options
         self._label = label or str(path)
-        self._dialect: dialect.Dialect | None = None
+        self._kept: list[Piece] | None = None
+        self._totals = 0
+        self.west: float | None = None
         with self._named_errors():
-            self._open()
+            if options.weights and options.sigma:
+                raise ValueError("give --weights or --sigma, not both")
+            self._source = open_source(path, options)
+            self._choose_columns(coordinates_of)
 
-    def _open(self) -> None:
-        options = self._options
-        if options.weights and options.sigma:
-            raise ValueError("give --weights or --sigma, not both")
-        with self._bytes() as file:
-            head = file.read(_HEAD_BYTES)
-        if head.startswith(b"PAR1"):
-            self._frames = self._parquet_frames
-        elif head.startswith(b"\x93NUMPY"):
-            self._frames = self._npy_frames
+    def _choose_columns(self, other: "Table | None") -> None:
+        options, source = self._options, self._source
+        names, kinds = source.names, list(source.kinds)
+        if (
+            options.date_format and "date" not in kinds
+        ):  # dates of a form that only the option explains
+            texts = [k for k, kind in enumerate(kinds) if kind == "text"]
+            for k in [k for k in texts if columns.axis_of(names[k]) == "t"][:1] or texts[:1]:
+                kinds[k] = "date"
+        if source.doubt and not options.columns:
+            raise ValueError(source.doubt)
+        if other:
+            self._chosen = columns.select_places(names, kinds, other.axis_names)
         else:
-            self._encoding = options.encoding or dialect.encoding_of(head)
-            with self._text() as text:
-                start = dialect.unmarked(text.read(_HEAD_BYTES) + text.readline())
-            self._dialect = dialect.sniff(start, options.separator, options.decimal)
-            self._frames = self._text_frames
-        first = next(self._frames(), None)
-        if first is None:
-            raise ValueError("it holds no rows")
-        if self._dialect:
-            names = self._dialect.names
-            kinds = self._dialect.kinds
-        else:
-            names = [name if isinstance(name, str) else "" for name in first.columns]
-            kinds = [_kind_of(first.iloc[:, k]) for k in range(len(names))]
-        weight = [name for name in (options.weights, options.sigma) if name]
-        self._chosen = columns.select(
-            names, kinds, options.columns, options.values, weight, options.covariates, options.ndim
-        )
+            usual = source.usual_columns[:-1] if options.values else source.usual_columns
+            weight = [name for name in (options.weights, options.sigma) if name]
+            self._chosen = columns.select(
+                names,
+                kinds,
+                options.columns or usual,
+                options.values,
+                weight,
+                options.covariates,
+                options.ndim,
+            )
+        source.settle([k for group in self._chosen for k in group])
         self._labels = [name or str(k) for k, name in enumerate(names)]
+        self._texts = [k for k, kind in enumerate(kinds) if kind == "text"]
         coordinates, values, _, covariates = self._chosen
         self.covariate_names = [self._labels[k] for k in covariates]
-        self._date_format = None
-        if len(coordinates) == 1:
-            (k,) = coordinates
-            self._date_format = self._find_date_format(first.iloc[:, k], k, names[k], kinds[k])
         usual_names = "zyx"[-len(coordinates) :]
         self.axis_names = [
             names[k] or usual for k, usual in zip(coordinates, usual_names, strict=True)
@@ -108,26 +113,149 @@ class Table:
             names[k] or (f"value_{k}" if len(values) > 1 else "value") for k in values
         ]
 
-    def _find_date_format(self, column: pd.Series, k: int, name: str, kind: str) -> str | None:
+        self._date_format = self._time_of_day = None
+        if len(coordinates) == 1:
+            (k,) = coordinates
+            times = [j for j, kind in enumerate(kinds) if kind == "time"]
+            if len(times) > 1 and kinds[k] == "date":
+                raise ValueError(
+                    f"columns {times} all hold times of day: keep only the one that belongs to the date"
+                )
+            self._time_of_day = times[0] if times else None
+            self._date_format = self._find_date_format(k, names[k], kinds[k])
+
+    def _find_date_format(self, k: int, name: str, kind: str) -> str | None:
         """For column k, the one coordinate; None if it holds numbers."""
         if self._options.date_format:
             return self._options.date_format
+        if kind != "date" and columns.axis_of(name) != "t":
+            return None
+        first = next(self._source.frames(PIECE_BYTES), None)
+        if first is None:
+            raise ValueError("it holds no rows")
+        column = self._without_totals(first).iloc[:, k]
         if kind == "date":
             return cells.date_format(column, self._labels[k])
-        if columns.axis_of(name) == "t" and cells.compact_dates(column):
-            return "%Y%m%d"
-        return None
+        return "%Y%m%d" if cells.compact_dates(column) else None
 
     @property
     def has_dates(self) -> bool:
         """If so, the one coordinate is in days since 1970."""
         return self._date_format is not None
 
+    @property
+    def crs(self) -> Any:
+        """A `pyproj.CRS`, if the file states one."""
+        return self._source.crs
+
+    @property
+    def left_out(self) -> Counter[str]:
+        """After a pass: the rows that were no samples, by the reason. Only totals are among the unplaced."""
+        return self._source.left_out + Counter({"totals": self._totals})
+
+    def describe_columns(self) -> str:
+        coordinates, values, weights, covariates = self._chosen
+        roles = [*zip("xyz", ([k] for k in reversed(coordinates)), strict=False)]
+        if self.has_dates:
+            roles = [("time", [k for k in (*coordinates, self._time_of_day) if k is not None])]
+        roles += [
+            ("value", values),
+            ("sigma" if self._options.sigma else "weight", weights),
+            ("covariates", covariates),
+        ]
+        names = self._source.names
+        return "; ".join(
+            f"{role}: {', '.join(names[k] or f'column {k}' for k in own)}"
+            for role, own in roles
+            if own
+        )
+
+    def column_options(self) -> dict[str, str]:
+        """``--columns`` and ``--values`` that choose the same again."""
+
+        def listed(chosen: Sequence[int]) -> str:
+            names = self._source.names
+            folded = Counter(name.casefold() for name in names)
+            is_plain = [name and folded[name.casefold()] == 1 and "," not in name for name in names]
+            return ",".join(names[k] if is_plain[k] else str(k) for k in chosen)
+
+        return {
+            "columns": listed(self._chosen.coordinates[::-1]),
+            "values": listed(self._chosen.values),
+        }
+
+    def keep_up_to(self, most_bytes: float) -> bool:
+        """Read the whole table into memory, unless it is larger."""
+        pieces, size = [], 0
+        for piece in self.pieces():
+            pieces.append(piece)
+            size += piece.points.nbytes + piece.values.nbytes
+            if size > most_bytes:
+                return False
+        self._kept = pieces
+        return True
+
     def pieces(self) -> Iterator[Piece]:
         with self._named_errors():
-            yield from map(self._piece, self._frames())
+            if self._kept is None:
+                self._totals = 0
+            pieces = self._kept or map(self._piece, self._source.frames(PIECE_BYTES))
+            for piece in pieces:
+                yield piece._replace(points=self.wrapped(piece.points))
 
-    def _piece(self, frame: pd.DataFrame) -> Piece:
+    def whole(self) -> Piece:
+        """This ends the keeping."""
+        *arrays, unplaced = zip(*self.pieces(), strict=True)
+        self._kept = None
+        points, values, weights, covariates = (
+            None if a[0] is None else np.concatenate(a) for a in arrays
+        )
+        return Piece(points, values, weights, covariates, sum(unplaced))
+
+    def wrapped(self, points: Any) -> Any:
+        if self.west is None:
+            return points
+        longitudes = points[:, -1]
+        is_outside = (longitudes < self.west) | (longitudes > self.west + 360)
+        if not is_outside.any():
+            return points
+        turns = np.where(is_outside, np.floor((longitudes - self.west) / 360), 0)
+        return np.column_stack([points[:, :-1], longitudes - 360 * turns.astype(float)])
+
+    def places(self) -> Iterator[tuple[pd.DataFrame, Any]]:
+        """Every row: its text and its coordinates, x first, under their names; and its point."""
+        texts = [k for k in self._texts if self._source.names[k]]
+        with self._named_errors():
+            for frame in self._source.frames(PIECE_BYTES):
+                points = self._points(frame)
+                table = frame.iloc[:, texts].copy()
+                table.columns = [self._labels[k] for k in texts]
+                for name, column in zip(reversed(self.axis_names), points.T[::-1], strict=True):
+                    table.insert(
+                        table.shape[1],
+                        name,
+                        cells.dates_of(column) if self.has_dates else column,
+                        True,
+                    )
+                yield table, points
+
+    def _without_totals(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A spreadsheet's row of sums says so in one of its first cells of text."""
+        is_total = np.zeros(len(frame), bool)
+        for k in [k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "biufM"][
+            :_LABEL_COLUMNS
+        ]:
+            column = frame.iloc[:, k]
+            labels = pd.Series(column.dropna().unique()).astype(str)
+            marks = labels[labels.str.strip().str.fullmatch(_SUMMARY_ROW, case=False)]
+            found = column.isin(marks).to_numpy()
+            if found.sum() <= max(_MOST_SUMMARY_SHARE * len(frame), 1):
+                is_total |= found
+        return frame[~is_total] if is_total.any() else frame
+
+    def _piece(self, rows: pd.DataFrame) -> Piece:
+        frame = self._without_totals(rows)
+        self._totals += len(rows) - len(frame)
         points = self._points(frame)
         values = self._numbers(frame, self._chosen.values)
         is_placed = ~np.isnan(points).any(axis=1)
@@ -139,20 +267,28 @@ class Table:
         covariates = None
         if self._chosen.covariates:
             covariates = self._numbers(frame, self._chosen.covariates)[is_placed]
-        unplaced = int((~is_placed).sum())
+        unplaced = len(rows) - int(is_placed.sum())
         return Piece(points[is_placed], values[is_placed], weights, covariates, unplaced)
 
     def _numbers(self, frame: pd.DataFrame, chosen: list[int]) -> Any:
-        decimal = self._dialect.decimal if self._dialect else "."
+        decimal, missing = self._source.decimal, self._options.missing
         return np.column_stack(
-            [cells.numbers(frame.iloc[:, k], self._labels[k], decimal) for k in chosen]
+            [cells.numbers(frame.iloc[:, k], self._labels[k], decimal, missing) for k in chosen]
         )
 
     def _points(self, frame: pd.DataFrame) -> Any:
         chosen = self._chosen.coordinates
         if self._date_format:
             (k,) = chosen
-            return cells.days(frame.iloc[:, k], self._labels[k], self._date_format)[:, None]
+            days = cells.days(frame.iloc[:, k], self._labels[k], self._date_format)
+            if self._time_of_day is not None:
+                clock = cells.parts_of_a_day(
+                    frame.iloc[:, self._time_of_day], self._labels[self._time_of_day]
+                )
+                days = np.where(
+                    days % 1 == 0, days + clock, days
+                )  # unless the date has its own time
+            return days[:, None]
         points = self._numbers(frame, chosen)
         # Coordinates that were stored in single precision stay so, and the fit allows for that.
         is_single = all(frame.dtypes.iloc[k] == np.float32 for k in chosen)
@@ -176,110 +312,3 @@ class Table:
             raise ValueError(f"{self._label} is damaged: {error}") from error
         except (ValueError, LookupError) as error:
             raise ValueError(f"{self._label}: {error}") from error
-
-    def _bytes(self) -> IO[bytes]:
-        with self._path.open("rb") as file:
-            magic = file.read(6)
-        opener = next((o for mark, o in _COMPRESSIONS.items() if magic.startswith(mark)), open)
-        return opener(self._path, "rb")
-
-    def _text(self) -> IO[str]:
-        return io.TextIOWrapper(self._bytes(), self._encoding, errors="replace")
-
-    def _text_frames(self) -> Iterator[pd.DataFrame]:
-        assert self._dialect
-        line = self._dialect.first_line + 1
-        with self._text() as text:
-            for _ in range(self._dialect.first_line):
-                text.readline()
-            while block := text.read(PIECE_BYTES) + text.readline():
-                # A quoted cell may go on in the next line; but a stray quote must not swallow the file.
-                is_in_quotes = block.count('"') % 2
-                while is_in_quotes and len(block) < 2 * PIECE_BYTES and (more := text.readline()):
-                    block += more
-                    is_in_quotes ^= more.count('"') % 2
-                yield _parse(dialect.unmarked(block), self._dialect, line)
-                line += block.count("\n")
-
-    def _parquet_frames(self) -> Iterator[pd.DataFrame]:
-        import pyarrow.parquet
-
-        with self._bytes() as file:
-            batches = pyarrow.parquet.ParquetFile(file).iter_batches(
-                PIECE_BYTES // _BYTES_PER_BINARY_ROW
-            )
-            frames = (batch.to_pandas(ignore_metadata=True) for batch in batches)
-            yield from _numbered(
-                f.drop(columns="__index_level_0__", errors="ignore") for f in frames
-            )
-
-    def _npy_frames(self) -> Iterator[pd.DataFrame]:
-        with self._bytes() as file:
-            if isinstance(file, io.BufferedReader):
-                array = np.load(self._path, mmap_mode="r", allow_pickle=False)
-            else:
-                array = read_npy(file)
-        if array.ndim != (1 if array.dtype.names else 2):
-            raise ValueError(f"an array of shape {array.shape} is not a table")
-        step = PIECE_BYTES // _BYTES_PER_BINARY_ROW
-        native = array.dtype.newbyteorder("=")
-        yield from _numbered(
-            pd.DataFrame(array[k : k + step].astype(native)) for k in range(0, len(array), step)
-        )
-
-
-def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    row = 0
-    for frame in frames:
-        yield frame.set_axis(pd.RangeIndex(row, row + len(frame), name="row"))
-        row += len(frame)
-
-
-def _kind_of(column: pd.Series) -> str:
-    if column.dtype.kind in "biufM":
-        return "date" if column.dtype.kind == "M" else "number"
-    kinds = {
-        dialect.kind_of(str(cell).strip()) for cell in column.dropna().head(_CELLS_TO_JUDGE)
-    } - {None}
-    return str(kinds.pop()) if len(kinds) == 1 else "text"
-
-
-def _parse(block: str, form: dialect.Dialect, line: int) -> pd.DataFrame:
-    """Whole lines of text, the first of which has that number, as a frame indexed by line."""
-    if any(mark in block for mark in "#>%/"):
-        block = dialect.COMMENT.sub("", block)
-        block = re.sub(r"[ \t]#[ \t].*", "", block)  # comments after the cells
-    width = len(form.kinds)
-    spaced = form.separator == dialect.WHITE_SPACE
-    # pandas takes the number of columns from the first line.
-    lead = (" " if spaced else form.separator).join(["nan"] * (width + _SPARE_COLUMNS))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.StringIO(f"{lead}\n{block}"),
-                sep=r"\s+" if spaced else form.separator,
-                header=None,
-                decimal=form.decimal,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values=["", "nan"],
-            )
-    except pd.errors.ParserError as error:
-        where = re.search(r"in line (\d+)", str(error))
-        if where:  # pandas counts from 1, and the leading line too
-            number = line + int(where[1]) - 2
-            raise ValueError(f"line {number} has more than {width} cells") from error
-        raise
-    frame = frame.set_axis(pd.RangeIndex(line - 1, line - 1 + len(frame), name="line"))
-    frame = frame[frame.notna().any(axis=1)]
-    extra = frame.iloc[:, width:].notna().any(axis=1)
-    if extra.any():
-        raise ValueError(f"line {extra.idxmax()} has more than {width} cells (see --separator)")
-    if spaced and (short := frame.iloc[:, width - 1].isna()).any():
-        # With a cell gone from among spaces nothing tells which it was, so the row has no place.
-        suspects = pd.Series(block.split("\n")).iloc[short.index[short] - line]
-        lengths = suspects.str.split().str.len()
-        frame.loc[lengths.index[lengths < width] + line] = np.nan
-    return frame.iloc[:, :width]

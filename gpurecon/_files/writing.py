@@ -1,21 +1,37 @@
 """Writing grids, pictures and volumes in the format that the extension names."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._common import replacing
-from .formats import CHANNEL, TIFF_UNITS, format_of
+from .._common import meaning, replacing, warn
+from .._common.meaning import CHANNEL, TIME
+from .arrays import gdal, mrc, netcdf, nifti, photos, plain, text, tiff, zarr_stores
+from .formats import format_of, is_zarr_store
 
-# What the formats of photographs hold.
-_PHOTO_CHANNELS = {".png": (1, 2, 3, 4), ".jpg": (1, 3)}
+_WRITERS = {
+    ".nc": netcdf.write,
+    ".zarr": zarr_stores.write,
+    ".npy": plain.write,
+    ".tif": tiff.write,
+    ".asc": gdal.write,
+    ".nii": nifti.write,
+    ".mrc": mrc.write,
+    ".png": photos.write,
+    ".jpg": photos.write,
+    **dict.fromkeys(text.SEPARATORS, text.write),
+}
+
+# What the narrower formats hold.
+_FLAT_CHANNELS = {".png": (1, 2, 3, 4), ".jpg": (1, 3), ".asc": (1,)}
 _PHOTO_TYPES = {".png": (np.uint8, np.uint16), ".jpg": (np.uint8,)}
-_JPEG_QUALITY = 95
+_ASCII_NODATA = -9999
 
-_IMAGEJ_TYPES = (np.uint8, np.uint16, np.int16, np.float32)
-_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_CLIPPED_SHARE = 0.05  # more is not the overshoot at edges
+_FEWEST_LEVELS = 4
 
 
 def check_writable(path: Path, ndim: int | None = None, channels: int = 1) -> None:
@@ -25,184 +41,178 @@ def check_writable(path: Path, ndim: int | None = None, channels: int = 1) -> No
         raise ValueError(
             f"cannot write {path}: its name must end in {', '.join(_WRITERS)} or .nii.gz"
         )
-    if path.is_dir():
-        is_zarr_store = kind == ".zarr" and any(
-            entry.name in _ZARR_MARKS for entry in path.iterdir()
-        )
-        if not is_zarr_store:
-            raise ValueError(f"cannot write {path}: it is a folder, and not a Zarr store")
+    if path.is_dir() and not (kind == ".zarr" and is_zarr_store(path)):
+        raise ValueError(f"cannot write {path}: it is a folder, and not a Zarr store")
     if not ndim:
         return
-    fits_a_photo = kind not in _PHOTO_CHANNELS or (ndim == 2 and channels in _PHOTO_CHANNELS[kind])
-    if not fits_a_photo or (kind == ".tif" and ndim < 2):
+    fits = kind not in _FLAT_CHANNELS or (ndim == 2 and channels in _FLAT_CHANNELS[kind])
+    if not fits or (kind in (".tif", ".mrc") and ndim < 2):
         raise ValueError(
             f"cannot write {path}: the format does not hold {ndim}-D data of {channels} channel(s); use .nc"
         )
 
 
+def check_distinct(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """No output may be, hold or lie within an input or another output."""
+    taken = [(path, "an input") for path in inputs if path is not None]
+    for output in filter(None, outputs):
+        for other, what in taken:
+            a, b = output.resolve(), other.resolve()
+            if (
+                a.is_relative_to(b)
+                or b.is_relative_to(a)
+                or (a.exists() and b.exists() and a.samefile(b))
+            ):
+                raise ValueError(
+                    f"cannot write {output}: that would destroy {other}, which is {what}"
+                )
+        taken.append((output, "the other output"))
+
+
 def stored_type(path: Path, result: Any, source: Any, asked: str | None) -> np.dtype[Any]:
-    """As asked; else the result's, unless the format holds only integers."""
-    allowed = _PHOTO_TYPES.get(format_of(path))
-    if allowed is None:
-        return np.dtype(asked or result)
-    source_is_deep = np.dtype(source).kind in "iu" and np.dtype(source).itemsize > 1
-    dtype = np.dtype(asked or (allowed[-1] if source_is_deep else np.uint8))
-    if dtype not in allowed or np.dtype(result).kind == "c":
+    """As asked; else the result's, or the nearest that the format holds."""
+    kind, is_complex = format_of(path), np.dtype(result).kind == "c"
+    if kind in _PHOTO_TYPES:
+        allowed: Any = _PHOTO_TYPES[kind]
+        source_is_deep = np.dtype(source).kind in "iu" and np.dtype(source).itemsize > 1
+        dtype = np.dtype(asked or (allowed[-1] if source_is_deep else np.uint8))
+    elif kind == ".mrc":
+        allowed = (*mrc.TYPES, np.uint8)
+        dtype = np.dtype(asked or (np.complex64 if is_complex else np.float32))
+    else:
+        allowed = None
+        dtype = np.dtype(asked or result)
+    if (allowed and dtype not in allowed) or (is_complex and dtype.kind != "c"):
         raise ValueError(
             f"cannot write {path}: the format does not hold {asked or result}; use .tif or .nc"
         )
     return dtype
 
 
-def converted(array: xr.DataArray, dtype: np.dtype[Any]) -> xr.DataArray:
-    """Rounded and saturated if the type is an integer, with 0 for NaN."""
+def converted(array: xr.DataArray, dtype: np.dtype[Any], path: Path) -> xr.DataArray:
+    """In that type, with the format's mark for NaN, which ``encoding["nodata"]`` then holds.
+
+    Integers are rounded and saturated, and never rescaled.
+    """
     data = array.data
+    is_lazy = hasattr(data, "dask")
+    has_gaps = data.dtype.kind == "f" and (is_lazy or bool(np.isnan(data).any()))
+    nodata = _nodata_for(array, dtype, path, has_gaps and not is_lazy)
+    missing = np.isnan(data) if has_gaps else False
     if dtype.kind in "iu":
-        if dtype.itemsize > 2:  # float32 could not hold its limits
-            data = data.astype(float)
-        limits = np.iinfo(dtype)
-        data = np.clip(np.rint(np.nan_to_num(data)), limits.min, limits.max)
-    return array.copy(data=data.astype(dtype, copy=False))
+        data = _rounded(data, dtype, nodata, path)
+        if nodata is None and has_gaps and not is_lazy:
+            warn(
+                f"{path} has no mark for missing values, so its {int(np.sum(missing)):,} are written as 0"
+            )
+    data = data.astype(dtype, copy=False)
+    if has_gaps and nodata is not None and not np.isnan(nodata):
+        data = np.where(missing, dtype.type(nodata), data)
+    result = array.copy(data=data)
+    result.encoding = {key: value for key, value in array.encoding.items() if key != "nodata"}
+    if nodata is not None:
+        result.encoding["nodata"] = nodata
+    return result
 
 
-def write(dataset: xr.Dataset, path: Path) -> None:
-    with replacing(path) as draft:
-        _WRITERS[format_of(path)](dataset, draft)
+def _nodata_for(
+    array: xr.DataArray, dtype: np.dtype[Any], path: Path, has_gaps: bool
+) -> float | None:
+    """The input's if the type holds it; else, if one is needed, NaN or an end of the type's range."""
+    kind, own = format_of(path), array.encoding.get("nodata")
+    is_a_raster = kind == ".asc" or (kind == ".tif" and tiff.is_written_as_a_map(array, path))
+    if dtype.kind == "f":
+        if not is_a_raster:
+            return None
+        if (
+            own is not None
+            and abs(own) <= np.finfo(dtype).max
+            and not (kind == ".asc" and np.isnan(own))
+        ):
+            return float(dtype.type(own))
+        return (_ASCII_NODATA if kind == ".asc" else np.nan) if has_gaps else None
+    is_grey_png = kind == ".png" and CHANNEL not in array.dims and own is not None and has_gaps
+    if dtype.kind == "c" or not (is_a_raster or is_grey_png or kind in (".nc", ".zarr")):
+        return None
+    limits = np.iinfo(dtype)
+    if own is not None and float(own).is_integer() and limits.min <= own <= limits.max:
+        return int(own)
+    return (limits.min if dtype.kind == "i" else limits.max) if has_gaps else None
 
 
-def _one_array(dataset: xr.Dataset) -> xr.DataArray:
-    """Several variables become channels."""
-    if len(dataset) == 1:
-        return next(iter(dataset.values()))
-    return dataset.to_dataarray(CHANNEL).transpose(..., CHANNEL)
-
-
-def _steps(array: xr.DataArray) -> dict[Any, float]:
-    """Signed, for the axes that have numeric coordinates."""
-    steps = {}
-    for dim in array.dims:
-        if dim == CHANNEL or dim not in array.coords or array[dim].dtype.kind not in "iuf":
-            continue
-        centres = array[dim].values
-        if len(centres) > 1:
-            steps[dim] = float(centres[1]) - float(centres[0])
-        else:  # one pixel that starts at 0
-            steps[dim] = 2 * float(centres[0]) or 1
-    return steps
-
-
-def _write_photo(dataset: xr.Dataset, path: Path) -> None:
-    from PIL import Image
-
-    array = _one_array(dataset).transpose(..., CHANNEL, missing_dims="ignore")
-    pixels = np.ascontiguousarray(array.values)
-    if pixels.shape[2:] == (1,):
-        pixels = pixels[..., 0]
-    if pixels.dtype == np.uint16 and pixels.ndim == 3:
-        import imagecodecs  # Pillow has no 16-bit colour
-
-        path.write_bytes(imagecodecs.png_encode(pixels))
-        return
-    steps = _steps(array)
-    options: dict[str, Any] = {"quality": _JPEG_QUALITY}
-    if steps.keys() == {"x", "y"} and array["x"].attrs.get("units") == "inch":
-        options["dpi"] = (1 / steps["x"], 1 / steps["y"])
-    Image.fromarray(pixels).save(path, **options)
-
-
-def _write_tiff(dataset: xr.Dataset, path: Path) -> None:
-    import tifffile
-
-    array = _one_array(dataset).transpose(..., CHANNEL, missing_dims="ignore")
-    *planes, rows, columns = (dim for dim in array.dims if dim != CHANNEL)
-    steps = {dim: abs(step) for dim, step in _steps(array).items()}
-    channels = array.sizes.get(CHANNEL, 1)
-    has_alpha = "alpha" in array.attrs
-    is_rgb = channels == (4 if has_alpha else 3)
-
-    notes: dict[str, Any] = {}
-    options: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack"}
-    if planes and planes[-1] in steps:
-        notes["spacing"] = steps[planes[-1]]
-    if rows in steps and columns in steps:
-        notes["unit"] = array[columns].attrs.get("units", "pixel")
-        tag_of_unit = {unit: tag for tag, unit in TIFF_UNITS.items()}
-        options["resolution"] = (1 / steps[columns], 1 / steps[rows])
-        options["resolutionunit"] = tag_of_unit.get(notes["unit"], tifffile.RESUNIT.NONE)
-    if channels > 1:
-        options["planarconfig"] = "contig"
-        if has_alpha:
-            options["extrasamples"] = [tifffile.EXTRASAMPLE.UNASSALPHA]
-    elif array.dtype in _IMAGEJ_TYPES and len(planes) < 2:
-        # ImageJ reads voxel sizes from its own dialect only.
-        options["imagej"] = True
-        notes["axes"] = "ZYX" if planes else "YX"
-        if CHANNEL in array.dims:
-            array = array.squeeze(CHANNEL)
-    tifffile.imwrite(path, array.values, metadata=notes, **options)
-
-
-def _write_nifti(dataset: xr.Dataset, path: Path) -> None:
-    import nibabel
-
-    array = _one_array(dataset)
-    dims = [dim for dim in array.dims if dim != CHANNEL]
-    if "nifti_transform" not in array.attrs:  # NIfTI has x first, unlike the other formats
-        dims.reverse()
-    steps = _steps(array)
-    to_coordinates = np.eye(4)
-    for k, dim in enumerate(dims[:3]):
-        if dim in steps:
-            to_coordinates[k, k] = steps[dim]
-            to_coordinates[k, 3] = array[dim].values[0]
-    to_space = np.reshape(array.attrs.get("nifti_transform", np.eye(4)), (4, 4))
-    pixels = array.transpose(*dims, ...).values
-    if CHANNEL in array.dims:  # they go on the fourth axis
-        pixels = np.expand_dims(pixels, tuple(range(len(dims), 3)))
-    header = array.encoding.get("nifti_header")
-    volume = nibabel.Nifti1Image(pixels, to_space @ to_coordinates, header, dtype=pixels.dtype)
-    unit = str(array[dims[0]].attrs.get("units"))
-    unit = {"um": "micron", "m": "meter"}.get(unit, unit)
-    if unit in ("mm", "micron", "meter"):
-        _, time_unit = volume.header.get_xyzt_units()
-        volume.header.set_xyzt_units(unit, time_unit)
-    nibabel.save(volume, path)
-
-
-def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    for variable in dataset.variables.values():
-        # GMT reads the range of the values from this, and that of a coordinate as gridline registration.
-        if variable.dtype.kind == "f" and variable.chunks is None and variable.size:
-            flat = variable.values.ravel()
-            variable.attrs["actual_range"] = np.array([np.fmin.reduce(flat), np.fmax.reduce(flat)])
-    dataset.to_netcdf(
-        path, encoding={name: {"_FillValue": None} for name in dataset.coords}, auto_complex=True
-    )
-
-
-def _write_zarr(dataset: xr.Dataset, path: Path) -> None:
-    dataset.to_zarr(path, consolidated=False)
-
-
-def _write_npy(dataset: xr.Dataset, path: Path) -> None:
-    data = _one_array(dataset).data
+def _rounded(data: Any, dtype: np.dtype[Any], nodata: float | None, path: Path) -> Any:
+    limits = np.iinfo(dtype)
+    exact = np.nan_to_num(
+        data.astype(float) if dtype.itemsize > 2 else data
+    )  # float32 lacks their limits
+    whole = np.rint(exact)
     if not hasattr(data, "dask"):
-        with path.open("wb") as file:
-            np.save(file, data)
-        return
-    stored = np.lib.format.open_memmap(path, "w+", data.dtype, data.shape)
-    ends = np.cumsum(data.chunks[0]).tolist()
-    for start, end in zip([0, *ends], ends, strict=False):  # one layer of chunks at a time
-        stored[start:end] = data[start:end].compute()
-    stored.flush()
+        remedy = "values are never rescaled, so use .tif or .nc with a floating-point type"
+        clipped = np.mean((whole < limits.min - 1) | (whole > limits.max + 1))
+        if clipped > _CLIPPED_SHARE:
+            warn(f"{clipped:.0%} of the values are beyond what {path} holds as {dtype}: {remedy}")
+        elif np.ptp(whole) < _FEWEST_LEVELS and np.abs(exact - whole).max() > 0.25:
+            warn(f"rounding to {dtype} leaves {path} only {np.ptp(whole) + 1:.0f} levels: {remedy}")
+    whole = np.clip(whole, limits.min, limits.max)
+    if nodata is None:
+        return whole
+    # A value must not turn into the mark for none.
+    return np.where(whole == nodata, nodata + (1 if nodata < limits.max else -1), whole)
 
 
-_WRITERS = {
-    ".nc": _write_netcdf,
-    ".zarr": _write_zarr,
-    ".npy": _write_npy,
-    ".tif": _write_tiff,
-    ".nii": _write_nifti,
-    ".png": _write_photo,
-    ".jpg": _write_photo,
-}
+def _losses(array: xr.DataArray, path: Path) -> list[str]:
+    """What the array says of itself that the format cannot hold."""
+    kind, dims = format_of(path), meaning.dims_by_role(array)
+    is_turned = gdal.TURN in array.attrs
+    is_a_map = meaning.is_a_map(array)
+    units = {
+        meaning.notes_on(array, dim).get("units")
+        for dim in meaning.dims_in_space(array)
+        if dim in array.coords
+    }
+    has_dates = (
+        TIME in dims
+        and dims[TIME] in array.coords
+        and not meaning.seconds_in(meaning.notes_on(array, dims[TIME]).get("units"))
+    )
+    has = {
+        "CRS": meaning.crs_name(array) is not None,
+        "place on the map": is_a_map and not is_turned,
+        "rotation": is_turned,
+        "orientation in the scanner": nifti.TO_SPACE in array.attrs,
+        "pixel size": not is_a_map and bool(units - {"inch"}),
+        "times": has_dates,
+        "time step": TIME in dims and dims[TIME] in array.coords and not has_dates,
+        "curvilinear coordinates": any(own.ndim > 1 for own in array.coords.values()),
+    }
+    if kind == ".asc" or (kind == ".tif" and tiff.is_written_as_a_map(array, path)):
+        holds = {"CRS", "place on the map", "rotation", "times", "time step", "pixel size"}
+    elif kind == ".tif" or (kind == ".zarr" and zarr_stores.is_written_as_ome(array, path)):
+        holds = {"pixel size", "time step"}
+    elif kind in (".nc", ".zarr"):
+        holds = has.keys() - {"rotation"}
+    elif kind in text.SEPARATORS:
+        holds = {"place on the map", "pixel size", "times", "time step"}
+    else:
+        by_kind = {
+            ".nii": {"pixel size", "time step", "orientation in the scanner", "place on the map"},
+            ".mrc": {"pixel size"},
+        }
+        holds = by_kind.get(kind, set())
+    return [name for name, is_there in has.items() if is_there and name not in holds]
+
+
+def write(dataset: xr.Dataset, path: Path, dtype: np.dtype[Any]) -> None:
+    """With every variable in that type."""
+    if losses := _losses(next(iter(dataset.values())), path):
+        warn(f"{path} cannot hold the {' or the '.join(losses)}")
+    stored = dataset.assign(
+        {name: converted(array, dtype, path) for name, array in dataset.items()}
+    )
+    try:
+        with replacing(path) as draft:
+            _WRITERS[format_of(path)](stored, draft)
+    except (OSError, RuntimeError) as error:
+        if str(path) in str(error):
+            raise
+        raise OSError(f"cannot write {path}: {error}") from error

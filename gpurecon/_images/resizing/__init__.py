@@ -3,9 +3,12 @@
 - `models`: a scene as a sum of shifted copies of one function, and the taps by which a sensor sees it.
 - `local`, `exponential`: the functions of Boult and Wolberg, and of Kirshner, Porat and Unser.
 - `options`, `operators`: what is asked, and the work along one axis.
-- `whole_image`, `points`, `api`: all axes together, values at points, and the public functions.
+- `gaps`: missing pixels.
+- `whole_image`, `nodes`, `points`, `api`: all axes together, by cells or by nodes; values
+  at points, and the public functions.
 """
 
+from . import gaps
 from .api import interpolate, output_sizes, resize, resize_with
 from .exponential import checked_poles, fit_poles
 from .options import ResizeOptions
@@ -14,6 +17,7 @@ __all__ = [
     "ResizeOptions",
     "checked_poles",
     "fit_poles",
+    "gaps",
     "interpolate",
     "output_sizes",
     "resize",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, as_real, checks, labels
+from ..._common import Image, as_real, checks, labels, meaning, warn
 from ..._common.types import (
     ArrayLike,
     DeviceName,
@@ -22,6 +22,7 @@ from ..._common.types import (
 )
 from ..._device import Array, gather, result_dtype
 from .exponential import checked_poles
+from .nodes import on_new_nodes
 from .options import LOCAL_METHODS, ResizeOptions
 from .points import at_points
 from .whole_image import resized
@@ -56,7 +57,7 @@ def resize(
     Parameters
     ----------
     image : array
-        A NaN makes only the output pixels near it NaN.
+        NaN is a missing pixel. An output pixel is NaN only if most of its own area is missing.
     shape : int or sequence of int
         The new length of each of ``axes``.
     method : {"quadratic", "two-piece", "sobolev", "min-norm", "least-squares"}
@@ -127,6 +128,7 @@ def resize_with(
     target, origin, (array,) = gather(device, image=image)
     sizes = output_sizes(array.shape, shape, axes, channel_axis)
     poles = dict(zip(sizes, checked_poles(options.poles, len(sizes)), strict=True))
+    on_nodes = labels.is_labelled(image) and _keeps_its_nodes(image, options)
     with target:
         outputs = math.prod(sizes.get(axis, length) for axis, length in enumerate(array.shape))
         itemsize = result_dtype(array.dtype).itemsize
@@ -134,9 +136,25 @@ def resize_with(
         needed = outputs * per_output + _TAP_BYTES * sum(sizes.values())
         checks.require_memory(target, needed, "the result", "use a smaller shape")
         pixels, has_nan = checks.floating(target, "image", array)
-        parts = resized(target, as_real(pixels[..., None]), sizes, options, poles, has_nan)
+        parts = as_real(pixels[..., None])
+        if on_nodes:
+            parts = on_new_nodes(target, parts, sizes, options, poles, has_nan)
+        else:
+            parts = resized(target, parts, sizes, options, poles, has_nan)
         result = origin.deliver(parts.view(pixels.dtype)[..., 0])
-    return labels.resized(image, result, sizes)
+    return labels.resized(image, result, sizes, on_nodes)
+
+
+def _keeps_its_nodes(image: Any, options: ResizeOptions) -> bool:
+    """Whether a DataArray's first and last values lie on its edges, and the method can keep them there."""
+    if not meaning.is_on_nodes(image):
+        return False
+    if options.method in (*LOCAL_METHODS, "sobolev"):
+        return True
+    warn(
+        f"method={options.method!r} takes each node for the centre of a cell, so the region changes"
+    )
+    return False
 
 
 def output_sizes(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._device import Array, Device
 from ..._splines import Taps
+from . import gaps
 from .exponential import Poles, fit_poles
 from .operators import resize_axis
 from .options import ResizeOptions
@@ -25,6 +26,35 @@ def resized(
     changing = [axis for axis, size in sizes.items() if options.changes(image.shape[axis], size)]
     if not changing:
         return image.copy()
+    if not has_nan:
+        return _by_axes(device, image, changing, sizes, options, poles, has_nan=False)
+
+    def area_means(values: Array) -> Array:
+        for axis in changing:
+            pixels, size = values.shape[axis], sizes[axis]
+            values = gaps.AREA.taps(device, pixels, size, "box", pixels / size).apply(
+                device.asarray(values), axis
+            )
+        return values
+
+    filled = image
+    for axis in changing:
+        filled = gaps.continued(device.xp, filled, axis)
+    result = _by_axes(device, device.asarray(filled), changing, sizes, options, poles, has_nan=True)
+    shrinks = any(sizes[axis] < image.shape[axis] for axis in changing)
+    return gaps.with_gaps_of(device.xp, image, result, area_means, shrinks)
+
+
+def _by_axes(
+    device: Device,
+    image: Array,
+    changing: Sequence[int],
+    sizes: Mapping[int, int],
+    options: ResizeOptions,
+    poles: Mapping[int, Poles | int],
+    has_nan: bool,
+) -> Array:
+    """A NaN spoils the output as far as a local model reaches."""
     # The last axis costs most per element, so it goes where the array is smallest: after the
     # other axes that shrink, and before the other axes that grow.
     growing = [axis for axis in changing if sizes[axis] > image.shape[axis]]
@@ -42,7 +72,7 @@ def resized(
     if has_nan:
         # These solves would spread a NaN everywhere, so it reaches as far as a local model's.
         local = options._replace(method="quadratic", a=0.0)
-        result += resized(device, image * 0, sizes, local, poles, has_nan)
+        result += _by_axes(device, image * 0, changing, sizes, local, poles, has_nan)
     return result.astype(image.dtype, copy=False)
 
 
