@@ -253,7 +253,8 @@ def test_a_full_disk_is_named(cli, monkeypatch):
 
 def test_an_interruption_while_the_libraries_load():
     early = "import sys, builtins, gpurecon._cli as c; real = builtins.__import__\n"
-    early += "def stop(name, *a, **k):\n    if name == 'app': raise KeyboardInterrupt\n    return real(name, *a, **k)\n"
+    early += "def stop(name, *a, **k):\n    if name == 'app': raise KeyboardInterrupt\n"
+    early += "    return real(name, *a, **k)\n"
     run = subprocess.run(
         [sys.executable, "-c", f"{early}builtins.__import__ = stop; c.main()"],
         capture_output=True,

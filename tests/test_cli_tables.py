@@ -161,7 +161,7 @@ def test_point_clouds(cli, rng, name):
 def test_names_stay_literal_in_a_figure(cli):
     Path("t.csv").write_text("x,y,cost $_per_m_2 in $\n" + LON_FIRST.replace(" ", ","))
     cli("grid", "t.csv", "-o", "out.nc", "--plot", "map.svg")
-    assert xr.load_dataarray("out.nc").long_name in Path("map.svg").read_text().replace("\n", " ")
+    assert xr.load_dataarray("out.nc").long_name in Path("map.svg").read_text().replace("\\$", "$")
 
 
 FUZZ = settings(

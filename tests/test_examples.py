@@ -15,7 +15,7 @@ from .reference import rms
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__)]
 )
 def test_example_saves_its_figure(name, tmp_path, monkeypatch, request):
-    if name == "real_sequences":
+    if name in ("real_sequences", "microscope_stacks", "survey_to_geotiff", "ultrasound_volume"):
         request.getfixturevalue("data")
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
     importlib.import_module(f"examples.{name}").main()

@@ -27,7 +27,7 @@ LAYERS = {
     ],
     "gpurecon._scattered": [
         "grid inputs covariates metric report tuned",
-        "grid_warnings options",
+        "grid_warnings coordinates options",
         "terms",
         "planning",
         "solvers",
@@ -36,9 +36,10 @@ LAYERS = {
         "result",
         "spline",
         "posterior",
+        "adjoint",
         "sources",
         "problem",
-        "api simulation",
+        "api loading simulation",
         "plan accumulator resampling",
     ],
 }

@@ -64,7 +64,8 @@ class Placing:
             or "geo_transform" in grid.attrs
         ):
             raise ValueError(
-                f"--like needs evenly spaced, unrotated positions along {', '.join(roles)}, and {path} has none"
+                f"--like needs evenly spaced, unrotated positions along {', '.join(roles)}, "
+                f"and {path} has none"
             )
         own = _files.crs_of(grid) if meaning.crs_name(grid) else None
         if (

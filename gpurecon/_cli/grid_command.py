@@ -169,7 +169,9 @@ def grid(
             result = grid_methods.on_one_machine(table, fit_options, is_in_memory)
         dataset = grid_output.labelled(result, table, placing, rasters, has_deviations)
         facts = grid_output.facts_of(result, table, placing)
-        with plots.saved(plot, lambda: plots.of_grid(dataset)):
+        with plots.saved(
+            plot, lambda: plots.of_grid(dataset, result.spline, placing.is_in_degrees)
+        ):
             if places:
                 facts["values at"] = grid_output.write_at(
                     places, result, table, rasters, has_deviations, output

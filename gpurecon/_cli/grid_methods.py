@@ -48,7 +48,7 @@ class Gridded(NamedTuple):
             grid_of(spline),
             spline.smoothing,
             spline.tension,
-            spline.scale,
+            spline.scale or (),
             spline.anisotropy,
             report.samples_used,
             report.samples_skipped + unplaced,
@@ -80,7 +80,9 @@ def on_one_machine(table: Table, options: dict[str, Any], is_in_memory: bool) ->
     keywords["weights"] = whole.weights
     if whole.covariates is not None:  # the caller adds their effects
         keywords["covariates"] = (whole.covariates, 0)
-    nodes, spline = grid_with_spline(whole.points, whole.values, shape, max_distance, keywords)
+    nodes, spline = grid_with_spline(
+        whole.points, whole.values, shape, max_distance, keywords, keeps_samples=True
+    )
     return Gridded.of(nodes, spline, whole.unplaced)
 
 

@@ -97,7 +97,8 @@ def write_at(
         _files.write_table(frames(), draft)
     if counts[1] < counts[0]:
         warn(
-            f"{counts[0] - counts[1]:,} of the points lie outside the grid or lack a coordinate, and get no value: see --bounds"
+            f"{counts[0] - counts[1]:,} of the points lie outside the grid or lack a coordinate, "
+            "and get no value: see --bounds"
         )
     return f"{counts[1]:,} of {counts[0]:,} points"
 

@@ -144,7 +144,8 @@ spline_options = together(
             value if value == "geographic" else ListOf(float).convert(value, None, None)
         ),
         metavar="LIST|geographic",
-        help="Per axis, the length that counts as 1. geographic shortens longitudes by the cosine of the latitude.",
+        help="Per axis, the length that counts as 1. geographic shortens longitudes by the "
+        "cosine of the latitude.",
     ),
     click.option("--tol", type=float, help="The target for the relative error."),
     click.option("--max-iter", type=int, help="The most iterations."),

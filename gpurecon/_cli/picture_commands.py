@@ -118,11 +118,12 @@ def inpaint(
         )
     if left_empty:
         warn(f"{left_empty} of the images have no known pixel, and stay empty: see --across-time")
-    is_filled = holes.any(channel_dims)
+    known = int((~holes.any(channel_dims)).sum())
+    filled = int((holes & result.notnull()).any(channel_dims).sum())
     job.finish(
         labels.like(source, result.values),
         before=source.where(~holes.values),
-        pixels=f"{int((~is_filled).sum()):,} known, {int((holes & result.notnull()).any(channel_dims).sum()):,} filled",
+        pixels=f"{known:,} known, {filled:,} filled",
         smoothing=job.method_options.get("smoothing", "none: known pixels are kept"),
     )
 
@@ -219,7 +220,8 @@ def deconvolve(
     blurred = [dim for dim in job.dims if dim in kernels[0].dims]
     if len(blurred) < len(job.space) and job.source.encoding.get("has_no_meaning"):
         raise ValueError(
-            f"the PSF has {len(blurred)} axes, but the image has {len(job.space)} (for colour, give --channel-axis)"
+            f"the PSF has {len(blurred)} axes, but the image has {len(job.space)} "
+            "(for colour, give --channel-axis)"
         )
     if len(kernels) > 1 and len(kernels) != job.source.sizes.get(CHANNEL):
         raise ValueError(

@@ -5,17 +5,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._common import ceil_div, meaning, replacing
+from .._common import ceil_div, grid_figure, meaning, replacing
 
 _MOST_PIXELS = 1600  # on a side
-_MOST_VARIABLES = 6
+_MOST_NODES_OF_A_VOLUME = 200
 _DOTS_PER_INCH = 130
-_DEVIATIONS_FOR_95_PERCENT = 1.96
-_MOST_ELONGATED = 10  # a map that is longer than this many times its width is stretched to fit
 
 
 @contextlib.contextmanager
@@ -25,10 +22,7 @@ def saved(path: Path | None, draw: Callable[[], Figure]) -> Iterator[None]:
         yield
         return
     with replacing(path) as draft:
-        with matplotlib.rc_context(
-            {"text.parse_math": False, "text.usetex": False}
-        ):  # names stay literal
-            draw().savefig(draft, dpi=_DOTS_PER_INCH)
+        draw().savefig(draft, dpi=_DOTS_PER_INCH)
         yield
 
 
@@ -46,43 +40,35 @@ def _thinned(array: Any, dims: Any) -> Any:
     return array.thin({dim: ceil_div(array.sizes[dim], _MOST_PIXELS) for dim in dims})
 
 
-def of_grid(dataset: Any) -> Figure:
-    """A curve or a map of each variable; of a volume, the three middle slices.
+def of_grid(dataset: Any, spline: Any, is_in_degrees: bool) -> Figure:
+    """As `gpurecon.Spline.plot`, but of the grid as it is written. There is no spline in chunks."""
+    from .._scattered import data_of, result
 
-    A deviation is a band around its curve, or a map beside its own.
-    """
     deviation_of = {name: array.attrs.get("ancillary_variables") for name, array in dataset.items()}
     names = [name for name in dataset if name not in deviation_of.values()]
-    if len(dataset.dims) > 1:
-        names = [own for name in names for own in (name, deviation_of[name]) if own]
-    views = []
-    for variable in (dataset[name] for name in names[:_MOST_VARIABLES]):
-        if variable.ndim == 3:
-            views += [variable.isel({dim: size // 2}) for dim, size in variable.sizes.items()]
-        else:
-            views.append(variable)
-    columns = 2 if len(dataset.dims) == 2 and any(deviation_of.values()) else 3
-    figure, axes = panels(1, size=(7.2, 6)) if len(views) == 1 else panels(len(views), columns)
-    for view, axis in zip(views, axes, strict=True):
-        if view.ndim == 1:
-            view.plot.line(ax=axis)
-            if deviation_of[view.name]:
-                reach = _DEVIATIONS_FOR_95_PERCENT * dataset[deviation_of[view.name]]
-                axis.fill_between(
-                    view[view.dims[0]], view - reach, view + reach, alpha=0.3, label="95 %"
-                )
-                axis.legend()
-            continue
-        view = (
-            _thinned(view, view.dims)
-            .compute()
-            .drop_vars("crs", errors="ignore")
-            .sortby(list(view.dims))
-        )
-        colours = "magma" if view.name in deviation_of.values() else "viridis"
-        view.plot.imshow(ax=axis, center=False, cmap=colours)
-        shorter, longer = sorted(float(np.ptp(view[dim].values)) for dim in view.dims)
-        axis.set_aspect("equal" if longer < _MOST_ELONGATED * shorter else "auto")
+    dims = dataset[names[0]].dims
+    if len(dims) > 1:
+        most = grid_figure.MOST_NODES if len(dims) == 2 else _MOST_NODES_OF_A_VOLUME
+        dataset = dataset.thin({dim: ceil_div(dataset.sizes[dim], most) for dim in dims})
+    dataset = dataset.compute()
+    positions = [dataset[dim].values for dim in dims]
+    has_deviations = all(deviation_of[name] for name in names)
+    points, sample_values = result.display.samples_of(data_of(spline)) if spline else (None, None)
+    drawing = grid_figure.Drawing(
+        positions,
+        np.stack([dataset[name].values for name in names], axis=-1),
+        np.stack([dataset[deviation_of[name]].values for name in names], axis=-1)
+        if has_deviations
+        else None,
+        [dataset[dim].attrs["long_name"] for dim in dims],
+        [dataset[name].attrs["long_name"] for name in names],
+        points,  # a table's dates are days since 1970, as Matplotlib's are
+        sample_values,
+        spline and spline.scale,
+        is_in_degrees,
+    )
+    figure = Figure(grid_figure.size_of(drawing), layout="constrained")
+    grid_figure.draw(figure, drawing)
     return figure
 
 

@@ -1,6 +1,6 @@
 """What every public function shares: argument types and checks, labels, progress, safe writes."""
 
-from . import checks, labels, meaning, types
+from . import checks, grid_figure, labels, meaning, types
 from .atomic import replacing, scratch_beside
 from .complex_parts import as_real, real_dtype
 from .hashing import hashed_uniform
@@ -17,6 +17,7 @@ __all__ = [
     "as_real",
     "ceil_div",
     "checks",
+    "grid_figure",
     "hashed_uniform",
     "ignore",
     "labels",

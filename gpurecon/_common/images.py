@@ -49,6 +49,12 @@ class Image(NamedTuple):
         """A row for each pixel, and a column for each channel."""
         return self.pixels.reshape(math.prod(self.shape), -1)
 
+    def channels_last(self, device: Device, array: Array) -> Array:
+        """The inverse of `arranged`."""
+        if self.channel_axis is None:
+            return device.asarray(array[..., None])
+        return device.asarray(device.xp.moveaxis(array, self.channel_axis, -1))
+
     def arranged(self, device: Device, pixels: Array) -> Array:
         """A result with channels last, laid out as the caller's input was."""
         if self.channel_axis is None:

@@ -11,6 +11,7 @@ from .arrays import (
     move,
     result_dtype,
 )
+from .autograd import Tape, on_torch_with_gradients
 from .catalogue import kernels
 from .cpu import CPU, set_threads
 from .cuda import open_gpu
@@ -25,6 +26,7 @@ __all__ = [
     "Launch",
     "Origin",
     "Program",
+    "Tape",
     "adopt",
     "choose_device",
     "count_true",
@@ -33,6 +35,7 @@ __all__ = [
     "host_parameter",
     "kernels",
     "move",
+    "on_torch_with_gradients",
     "open_gpu",
     "places_by_label",
     "result_dtype",

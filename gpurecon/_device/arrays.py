@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -108,9 +109,12 @@ def _adopt_foreign(name: str, value: Any) -> tuple[Array, Origin]:
     import array_api_compat
 
     if getattr(value, "requires_grad", False):
-        raise ValueError(
-            f"{name} requires grad, but gpurecon has no autograd: pass {name}.detach()"
-        )
+        if sys.modules["torch"].is_grad_enabled():
+            raise ValueError(
+                f"{name} requires grad, but there is no autograd for it here: pass {name}.detach(), "
+                "or for a differentiable fit use reconstruct"
+            )
+        value = value.detach()
     rewrap = None
     if array_api_compat.is_array_api_obj(value):
         rewrap = array_api_compat.array_namespace(value).from_dlpack

@@ -17,7 +17,7 @@ class Header(NamedTuple):
 
 
 def gslib_names(lines: list[str]) -> list[str] | None:
-    """Of a GSLIB or Geo-EAS file: a title, the number of columns, and a line for each that starts with its name."""
+    """Of a GSLIB or Geo-EAS file: a title, the number of columns, and a line for each name."""
     count = re.fullmatch(r"\s*(\d{1,3})(\s+[-+.\d]+)*\s*", lines[1]) if len(lines) > 3 else None
     if not count or int(count[1]) < 2:
         return None

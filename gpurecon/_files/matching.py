@@ -20,8 +20,8 @@ def _says_nothing(array: xr.DataArray) -> bool:
 def with_axes_of(image: xr.DataArray, other: xr.DataArray, name: str) -> xr.DataArray:
     """The other array under the image's names for the same axes, and running the same way.
 
-    It has no channels, and may lack the image's moments and series. If either came with no meaning, the axes are
-    paired from the last on.
+    It has no channels, and may lack the image's moments and series. If either came with no meaning,
+    the axes are paired from the last on.
     """
     own = [dim for dim in image.dims if dim != CHANNEL]
     if _says_nothing(image) or _says_nothing(other):

@@ -111,11 +111,9 @@ def _on_voxels_of(image: xr.DataArray, psf: xr.DataArray, zoom: int, path: Path)
             sizes.append(abs(meaning.step_of(array, dim) or 0) * (metres or 0))
         if all(sizes) and abs(np.log(ratio := sizes[1] / zoom / sizes[0])) > _SAME_SIZE:
             kernel = _resampled(kernel, axis, ratio)
-            changes.append(f"{ratio:.3g} along {dim}")
+            changes.append(f"{ratio:.3g} times its own along {dim}")
     if changes:
-        warn(
-            f"{path} was resampled to the image's voxels, which are larger by a factor of {', '.join(changes)}"
-        )
+        warn(f"{path} was resampled to the image's voxels, whose size is {', '.join(changes)}")
     return xr.DataArray(kernel, dims=psf.dims)
 
 

@@ -57,6 +57,9 @@ class Table:
         Once it is set, the last coordinate is a longitude that is brought into [west, west + 360).
     """
 
+    axis_names: list[str]
+    value_names: list[str]
+
     def __init__(
         self,
         path: Path,

@@ -18,8 +18,8 @@ from .._common.types import (
     Limits,
     Smoothing,
 )
-from .._device import Array, Device, count_true, gather, result_dtype
-from .._scattered import checked_covariates, with_effects
+from .._device import Array, Device, Tape, count_true, gather, result_dtype
+from .._scattered import Pullback, checked_covariates, with_effects
 from .pixel_fit import PixelFit, pixel_grid
 
 _NARROWEST_HOLE = 4  # pixels: across fewer, a thin plate does not overshoot
@@ -91,6 +91,10 @@ def inpaint(
     >>> gpurecon.inpaint(ramp)[1].round(6)
     array([1., 2., 3., 4.])
     """
+    tape = Tape(image=image)
+    tape.refuse(limits=checks.limits(limits), covariates=covariates is not None)
+    (image,) = tape.inputs
+    pullbacks: list[Pullback] | None = [] if tape else None
     target, origin, (array, holes, guides) = gather(
         device, image=image, mask=mask, covariates=covariates
     )
@@ -141,7 +145,7 @@ def inpaint(
             points = _positions(target, known, shape)
             at_known = None if guides is None else guides[known]
             grid = pixel_grid(bounds, rules)
-            spline = pixel_fit.spline(target, grid, points, table[known], tick, at_known)
+            spline = pixel_fit.spline(target, grid, points, table[known], tick, at_known, pullbacks)
             nodes = spline.grid(covariates=None if guides is None else 0)
             # A periodic axis has one node more than pixels.
             filled = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)
@@ -150,7 +154,18 @@ def inpaint(
             if keeps_known:
                 filled = xp.where(missing, filled, table)
         result = origin.deliver(picture.arranged(target, filled.reshape(picture.pixels.shape)))
-    return labels.like(image, result)
+
+    def backward(of_result: Array) -> dict[str, Array]:
+        of_table = picture.channels_last(target, of_result).reshape(table.shape)
+        if pullbacks:
+            of_nodes = xp.zeros(nodes.shape, table.dtype)
+            of_fit = xp.where(missing, of_table, 0) if keeps_known else of_table
+            of_nodes[tuple(slice(n) for n in shape)] = of_fit.reshape(*shape, -1)
+            of_table = of_table - of_fit
+            of_table[known] += pullbacks[0](of_nodes, ()).values
+        return {"image": picture.arranged(target, of_table.reshape(picture.pixels.shape))}
+
+    return labels.like(image, tape.attach(result, target, backward))
 
 
 def _without_gaps(

@@ -8,7 +8,16 @@ import numpy as np
 
 from .._common import Tick
 from .._device import Array, Device, Origin
-from .._scattered import FitOptions, Grid, PointSet, Spline, UndeterminedSlope, Values, make_grid
+from .._scattered import (
+    FitOptions,
+    Grid,
+    PointSet,
+    Pullback,
+    Spline,
+    UndeterminedSlope,
+    Values,
+    make_grid,
+)
 
 # By the number of axes, in grid units: little enough to pass for interpolation. Volumes get more,
 # which spares them the patch smoother.
@@ -59,15 +68,17 @@ class PixelFit(NamedTuple):
         table: Array,
         tick: Tick,
         covariates: Array = None,
+        pullbacks: list[Pullback] | None = None,
     ) -> Spline:
         """The fit to a table of pixels, a row for each of the float64 points."""
         values = Values.checked(device, table, len(points))
         options = self.options_on(grid)
+        pixels = PointSet(device, grid, options, points, None, covariates)
         try:
-            data = PointSet(device, grid, options, points, None, covariates).fit(values, tick)
+            data = pixels.fit_with_pullback(values, tick, pullbacks)
         except UndeterminedSlope:
             if not self.may_add_tension or options.order != 2:
                 raise
             options = dataclasses.replace(options, tension=_TENSION_ACROSS_A_LINE)
-            data = PointSet(device, grid, options, points, None, covariates).fit(values, tick)
+            data = pixels.on(grid, options).fit_with_pullback(values, tick, pullbacks)
         return Spline(data, Origin(device))

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common import Image, Progress, Tick, checks, labels, on_three_axes, ticker
 from .._common.types import ArrayLike, DeviceName, Limits, Shape, Smoothing
-from .._device import Array, Device, gather
-from .._scattered import fit_rows, result
+from .._device import Array, Device, Tape, gather
+from .._scattered import Pullback, fit_rows, result
 from .pixel_fit import PixelFit, pixel_grid
 
 _LEAST_SLACK = 1e-7  # of a pixel: how far outside the mapped region a pixel's centre may lie
+
+_WayBack = Callable[[Array, Collection[str]], tuple[Array, list[Array]]]
+"""From the gradient for the output to those for the pixels and, if "points" is wanted, for each map."""
 
 
 def warp(
@@ -81,12 +84,16 @@ def warp(
     >>> gpurecon.warp(columns, [rows, 2 * columns + 1], (4, 8))[0].round(6) + 0
     array([nan, 0. , 0.5, 1. , 1.5, 2. , 2.5, 3. ])
     """
-    target, origin, (array, *maps) = gather(device, image=image, **_named_maps(coordinates))
+    named = _named_maps(coordinates)
+    tape = Tape(image=image, **named)
+    tape.refuse(limits=checks.limits(limits))
+    image, *given_maps = tape.inputs
+    target, origin, (array, *maps) = gather(
+        device, image=image, **dict(zip(named, given_maps, strict=True))
+    )
     with target, ticker(progress, "warp") as tick:
         picture = Image.checked(target, array, channel_axis)
         ndim = len(picture.shape)
-        if ndim == 1 and maps and maps[0].ndim == 0:  # a signal's one map, not wrapped in a list
-            _, _, maps = gather(target.name, coordinates=coordinates)
         given_sizes = picture.shape if shape is None else checks.per_axis("shape", shape, ndim)
         sizes = [checks.integer("shape", n, 1) for n in given_sizes]
         if not isinstance(fill, numbers.Number) or (complex(fill).imag and array.dtype.kind != "c"):
@@ -117,8 +124,23 @@ def warp(
         checks.require_memory(target, needed, "the output", "use a smaller shape")
         output = target.xp.full((*sizes, picture.pixels.shape[-1]), fill, picture.pixels.dtype)
         method = _warp_separably if is_separable else _warp_scattered
-        method(target, picture, maps, output, pixel_fit, tick)
+        way_back = method(target, picture, maps, output, pixel_fit, tick, [] if tape else None)
         output = origin.deliver(picture.arranged(target, output))
+
+    def backward(of_output: Array) -> dict[str, Array]:
+        if way_back is None:  # nothing landed in the output
+            of_pixels, of_maps = (
+                target.xp.zeros_like(picture.pixels),
+                [target.xp.zeros_like(m) for m in maps],
+            )
+        else:
+            wanted = {"points"} if tape.wanted - {"image"} else set()
+            of_pixels, of_maps = way_back(picture.channels_last(target, of_output), wanted)
+        return {"image": picture.arranged(target, of_pixels)} | dict(
+            zip(named, of_maps, strict=False)
+        )
+
+    output = tape.attach(output, target, backward)
     # The output's coordinates are its pixel indices.
     spatial_axes = [k for k in range(array.ndim) if k != picture.channel_axis]
     return labels.like(
@@ -129,6 +151,8 @@ def warp(
 def _named_maps(coordinates: Any) -> dict[str, Any]:
     if not hasattr(coordinates, "__len__"):
         raise TypeError("coordinates must hold one array for each axis of the image")
+    if len(coordinates) and not getattr(coordinates[0], "ndim", hasattr(coordinates[0], "__len__")):
+        return {"coordinates": coordinates}  # a signal's one map, not wrapped in a list
     # Four are enough to show that there are too many.
     return {f"coordinates[{k}]": coordinates[k] for k in range(min(len(coordinates), 4))}
 
@@ -192,7 +216,8 @@ def _warp_scattered(
     output: Array,
     pixel_fit: PixelFit,
     tick: Tick,
-) -> None:
+    pullbacks: list[Pullback] | None,
+) -> _WayBack | None:
     xp, shape = device.xp, picture.shape
     sizes = output.shape[:-1]
     points = xp.empty((*shape, len(shape)))
@@ -211,14 +236,30 @@ def _warp_scattered(
         covered=covered,
     )
     if not bool(covered.any()):
-        return
+        return None
     spans = [_Span.for_fit(points[..., axis], size) for axis, size in enumerate(sizes)]
     nodes = pixel_fit.spline(
-        device, pixel_grid(spans), points.reshape(-1, len(shape)), picture.table, tick
+        device,
+        pixel_grid(spans),
+        points.reshape(-1, len(shape)),
+        picture.table,
+        tick,
+        pullbacks=pullbacks,
     ).grid()
     overlaps = [span.overlap(0, size - 1) for span, size in zip(spans, sizes, strict=True)]
     in_nodes, in_output = zip(*overlaps, strict=True)
     output[in_output] = xp.where(covered[in_output][..., None], nodes[in_nodes], output[in_output])
+    node_shape = nodes.shape
+
+    def way_back(of_output: Array, wanted: Collection[str]) -> tuple[Array, list[Array]]:
+        assert pullbacks
+        of_nodes = xp.zeros(node_shape, of_output.dtype)
+        of_nodes[in_nodes] = xp.where(covered[in_output][..., None], of_output[in_output], 0)
+        found = pullbacks[0](of_nodes, wanted)
+        of_maps = [column.reshape(shape) for column in found.points.T] if wanted else []
+        return found.values.reshape(picture.pixels.shape), of_maps
+
+    return way_back
 
 
 def _warp_separably(
@@ -228,26 +269,41 @@ def _warp_separably(
     output: Array,
     pixel_fit: PixelFit,
     tick: Tick,
-) -> None:
+    pullbacks: list[Pullback] | None,
+) -> _WayBack | None:
     xp = device.xp
     slack = _slack(maps, output.shape[:-1])
     pixels = picture.pixels
-    region = []
+    region, passes = [], []
     for axis, positions in enumerate(maps):
         positions = device.asarray(positions, float)
         size = output.shape[axis]
         first = max(math.ceil(float(positions.min()) - slack), 0)
         last = min(math.floor(float(positions.max()) + slack), size - 1)
         if first > last:
-            return
+            return None
         span = _Span.for_fit(positions, size)
         grid = pixel_grid([span])
         lines = device.asarray(xp.moveaxis(pixels, axis, -1))
         rows = lines.reshape(-1, len(positions))
         nodes = fit_rows(
-            device, grid, pixel_fit.options_on(grid), rows, positions[None], None, tick
+            device, grid, pixel_fit.options_on(grid), rows, positions[None], None, tick, pullbacks
         )
         in_nodes, in_output = span.overlap(first, last)
         pixels = xp.moveaxis(nodes[:, in_nodes].reshape(*lines.shape[:-1], -1), -1, axis)
         region.append(in_output)
+        passes.append((lines.shape, nodes.shape, in_nodes))
     output[tuple(region)] = pixels
+
+    def way_back(of_output: Array, wanted: Collection[str]) -> tuple[Array, list[Array]]:
+        assert pullbacks
+        of_pixels, of_maps = of_output[tuple(region)], []
+        for axis, (line_shape, node_shape, in_nodes) in reversed(list(enumerate(passes))):
+            of_nodes = xp.zeros(node_shape, of_output.dtype)
+            of_nodes[:, in_nodes] = xp.moveaxis(of_pixels, axis, -1).reshape(len(of_nodes), -1)
+            found = pullbacks[axis](of_nodes, wanted)
+            of_pixels = xp.moveaxis(found.values.reshape(line_shape), -1, axis)
+            of_maps += [found.points.sum(axis=0)] if wanted else []
+        return of_pixels, of_maps[::-1]
+
+    return way_back

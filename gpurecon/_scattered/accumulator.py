@@ -21,6 +21,7 @@ from .._common.types import (
 )
 from .._device import CPU, HOST, Array, Device, Origin, choose_device, gather, move
 from .._multigrid import Layout
+from .coordinates import Sampling
 from .grid import checked_bounds, make_grid
 from .inputs import Values, checked_points, checked_weights
 from .options import FitOptions, OptionKeywords, Regularisation, SolveKeywords
@@ -164,6 +165,10 @@ class Accumulator:
         ValueError
             For bad samples, or values with other channels than the earlier ones.
         """
+        points, values, keywords, clocks = Sampling.of(points, values, {"weights": weights})
+        if clocks:
+            raise TypeError("an Accumulator takes no times: convert them to numbers, such as days")
+        weights = keywords["weights"]
         with self._lock:
             request = self._holding.device.name if self._holding else self._requested_device
             device, origin, arrays = gather(request, values=values, points=points, weights=weights)

@@ -23,14 +23,16 @@ from .._common.types import (
     Shape,
     Smoothing,
 )
-from .._device import CPU, Array, Device, choose_device, gather, result_dtype
+from .._device import CPU, Array, Device, Tape, choose_device, gather, result_dtype
+from .adjoint import Pullback
+from .coordinates import Sampling, in_days
 from .grid import checked_bounds, extent_of
 from .inputs import checked_points
 from .options import FitKeywords
 from .planning import Job, plan_memory
 from .problem import Problem, grid_and_options, split_covariates, split_keywords
 from .result import far_nodes
-from .spline import Spline, delivered, grid_of
+from .spline import Spline, data_of, delivered
 
 
 def fit(
@@ -68,7 +70,9 @@ def fit(
     Parameters
     ----------
     points : array, shape (samples, axes) or (samples,)
-        Column k is the position on axis k of the result.
+        Column k is the position on axis k of the result. Or a tuple with an array for each axis, such
+        as ``(y, x)`` or a meshgrid. An axis may hold dates or durations: then its ``spacing`` is a time
+        difference, its ``bounds`` are times, and it is measured in days.
     values : array, shape (samples, ...)
         Trailing axes are channels. A NaN or masked value is a missing sample.
     shape : int or sequence of int, optional
@@ -195,8 +199,11 @@ def fit(
         device=device,
         progress=progress,
     )
-    problem = Problem.checked(points, values, shape, keywords)
-    return delivered(problem.solve(), problem.origin)
+    problem = Problem.checked(Sampling.of(points, values, keywords), shape)
+    data = problem.solve()
+    with problem.points.device:
+        data = problem.points.with_some_samples(data, problem.values)
+    return delivered(data, problem.origin)
 
 
 def reconstruct(
@@ -212,7 +219,9 @@ def reconstruct(
     Parameters
     ----------
     points : array, shape (samples, axes) or (samples,)
-        Column k is the position on axis k of the result.
+        Column k is the position on axis k of the result. Or a tuple with an array for each axis, such
+        as ``(y, x)`` or a meshgrid. An axis may hold dates or durations: then its ``spacing`` is a time
+        difference, its ``bounds`` are times, and it is measured in days.
     values : array, shape (samples, ...)
         Trailing axes are channels. A NaN or masked value is a missing sample.
     shape : int or sequence of int, optional
@@ -229,7 +238,8 @@ def reconstruct(
     Returns
     -------
     array, shape (*shape, *channels)
-        The values at the nodes.
+        The values at the nodes. PyTorch's gradients flow from them to the points, values and weights,
+        with the bounds and every automatic choice held constant.
 
     Raises
     ------
@@ -254,7 +264,7 @@ def reconstruct(
     )
     if not (labels.is_labelled(values) or labels.is_labelled(points)):
         return nodes
-    return labels.gridded(points, values, nodes, grid_of(spline).node_positions())
+    return labels.gridded(points, values, nodes, list(Spline(data_of(spline)).coords))
 
 
 def grid_with_spline(
@@ -263,21 +273,46 @@ def grid_with_spline(
     shape: Shape | None,
     max_distance: float | None,
     keywords: Mapping[str, Any],
+    keeps_samples: bool = False,
 ) -> tuple[Array, Spline]:
     """`reconstruct`, and the spline behind it on the device that computed it."""
-    radius = None if max_distance is None else checks.positive("max_distance", max_distance)
+    radius = (
+        None
+        if max_distance is None
+        else checks.positive("max_distance", in_days("max_distance", max_distance))
+    )
     keywords, at_nodes = split_covariates(keywords)
-    problem = Problem.checked(points, values, shape, keywords, at_nodes)
-    held, checked, origin, _ = problem
-    data = problem.solve()
-    spline = Spline(data, problem.on_the_device)
+    points, values, keywords, clocks = Sampling.of(points, values, keywords)
+    tape = Tape(points=points, values=values, weights=keywords.get("weights"))
+    points, values, keywords["weights"] = tape.inputs
+    problem = Problem.checked(Sampling(points, values, keywords, clocks), shape, at_nodes)
+    held, checked, origin, *_ = problem
+    tape.refuse(
+        limits=held.options.limits,
+        covariates=at_nodes is not None,
+        the_Huber_loss=held.options.loss == "huber",
+    )
+    pullbacks: list[Pullback] | None = [] if tape else None
+    data = problem.solve(pullbacks)
+    far = None
     with held.device:
+        spline = Spline(
+            held.with_some_samples(data, checked) if keeps_samples else data, problem.on_the_device
+        )
         nodes = spline.grid(covariates=at_nodes)
         if radius is not None:
             grid = dataclasses.replace(held.grid, cells=data.grid.cells)
             far = far_nodes(held.device, grid, held.points, held.weights, checked, radius)
             as_real(nodes.reshape(len(far), -1))[far] = np.nan
-    return origin.deliver(nodes), spline
+
+    def backward(of_nodes: Array) -> dict[str, Array]:
+        assert pullbacks
+        if far is not None:
+            of_nodes = of_nodes.copy()
+            as_real(of_nodes.reshape(len(far), -1))[far] = 0
+        return pullbacks[0](of_nodes, tape.wanted)._asdict()
+
+    return tape.attach(origin.deliver(nodes), held.device, backward), spline
 
 
 def estimate_memory(
@@ -336,7 +371,7 @@ def estimate_memory(
         if bounds is None:
             bounds = [(0, checks.integer("shape", n, 2) - 1) for n in np.atleast_1d(shape).tolist()]
     else:
-        holder, _, (points,) = gather(None, points=samples)
+        holder, _, (points,) = gather(None, points=Sampling.of(samples, None, {}).points)
         with holder:
             table = checked_points(holder, points)
             count = len(table)

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 from .._common import Progress, checks, ticker
 from .._common.types import ArrayLike, Shape
 from .._device import CPU, HOST, adopt, gather, move
+from .coordinates import Sampling, clocks_on
 from .inputs import Values
 from .options import FitKeywords, Regularisation
 from .problem import point_set, split_keywords
@@ -61,7 +62,9 @@ class Plan:
     def __init__(
         self, points: ArrayLike, shape: Shape | None = None, **options: Unpack[FitKeywords]
     ) -> None:
-        call, rest = split_keywords(options)
+        points, _, keywords, self._clocks = Sampling.of(points, None, options)
+        call, rest = split_keywords(keywords)
+        self._spacing = rest.get("spacing")
         device, self._origin, arrays = gather(
             call.device, points=points, weights=call.weights, covariates=call.covariates
         )
@@ -143,11 +146,16 @@ class Plan:
                 options = same_metric.fixed_at(penalty.on_longer_steps(factor))
                 grid = dataclasses.replace(fine.grid, cells=finest.grid.cells).coarsened(factor)
                 fits.append(fine.on(grid, options).fit(checked, tick))
+            fits = [fine.with_some_samples(data, checked) for data in fits]
+        fits = [
+            data._replace(clocks=clocks_on(self._clocks, data.grid, self._spacing)) for data in fits
+        ]
         return [delivered(data, origin) for data in fits]
 
     def __getstate__(self) -> dict[str, Any]:
         held = self._points
         return {
+            "clocks": (self._clocks, self._spacing),
             "grid": held.grid,
             "options": held.options,
             "points": move(held.points, CPU),
@@ -159,6 +167,7 @@ class Plan:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._origin = HOST
+        self._clocks, self._spacing = state.get("clocks", ((), None))
         self._progress = state["progress"]
         self._lock = threading.Lock()
         names = ("grid", "options", "points", "weights", "covariates")

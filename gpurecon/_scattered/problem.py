@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 from .._common import Progress, ticker
 from .._common.types import ArrayLike, DeviceName
 from .._device import Array, Device, Origin, gather
+from .adjoint import Pullback
+from .coordinates import Clocks, Sampling, clocks_on
 from .covariates import checked_covariates, covariates_like
 from .grid import Grid, checked_bounds, extent_of, make_grid
 from .grid_warnings import rows_to_inspect, warn_of_a_poor_grid
@@ -89,12 +91,13 @@ class Problem(NamedTuple):
     values: Values
     origin: Origin
     progress: Progress
+    clocks: Clocks = ()
+    spacing: Any = None
 
     @classmethod
-    def checked(
-        cls, points: Any, values: Any, shape: Any, keywords: Mapping[str, Any], at_nodes: Any = None
-    ) -> Self:
+    def checked(cls, sampling: Sampling, shape: Any, at_nodes: Any = None) -> Self:
         """Covariates ``at_nodes`` are checked too, if the grid is known by now."""
+        points, values, keywords, clocks = sampling
         call, rest = split_keywords(keywords)
         device, origin, (given_values, *arrays) = gather(
             call.device,
@@ -109,12 +112,13 @@ class Problem(NamedTuple):
             if at_nodes is not None and not held.grid.default_nodes:
                 covariates_like(device, at_nodes, held.grid.shape, held.covariates.shape[1])
             checked = Values.checked(device, given_values, len(held.points))
-        return cls(held, checked, origin, call.progress)
+        return cls(held, checked, origin, call.progress, clocks, rest.get("spacing"))
 
     @property
     def on_the_device(self) -> Origin:
         return Origin(self.points.device)
 
-    def solve(self) -> SplineData:
+    def solve(self, pullbacks: list[Pullback] | None = None) -> SplineData:
         with self.points.device, ticker(self.progress, "fit") as tick:
-            return self.points.fit(self.values, tick)
+            data = self.points.fit_with_pullback(self.values, tick, pullbacks)
+        return data._replace(clocks=clocks_on(self.clocks, data.grid, self.spacing))

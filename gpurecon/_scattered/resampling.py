@@ -8,7 +8,9 @@ import numpy as np
 
 from .._common import Progress, checks, labels, ticker
 from .._common.types import ArrayLike, Basis, Boundary, DeviceName, Smoothing
-from .._device import Array, Device, gather
+from .._device import Array, Device, Tape, gather
+from .adjoint import Pullback
+from .coordinates import as_times, clock_for
 from .grid import checked_bounds, extent_of, make_grid
 from .options import FitOptions
 from .sources import fit_rows
@@ -40,7 +42,7 @@ def resample(
         NaN or masked values are missing. A line with no value gives NaN. One with fewer distinct
         positions than ``order`` gives the polynomial of least degree through them.
     positions : array
-        One vector for all lines, or of the shape of ``values``; in any order.
+        One vector for all lines, or of the shape of ``values``; in any order. They may be times.
     size : int
         The number of nodes.
     axis : int
@@ -82,6 +84,14 @@ def resample(
     array([[0., 2., 4., 6.],
            [1., 1., 1., 1.]])
     """
+    clock = None
+    if (times := as_times(positions)) is not None:
+        checks.reject("positions", np.isnat(times), "not a time")
+        clock = clock_for(times, bounds)
+        positions, bounds = clock.days(times), (0, clock.days(clock.last))
+    tape = Tape(values=values, positions=positions, weights=weights)
+    values, positions, weights = tape.inputs
+    pullbacks: list[Pullback] | None = [] if tape else None
     target, origin, arrays = gather(device, values=values, positions=positions, weights=weights)
     given_values, given_positions, given_weights = arrays
     with target, ticker(progress, "resample") as tick:
@@ -109,13 +119,29 @@ def resample(
                 extent_of(places.reshape(-1, 1)) if bounds is None else checked_bounds(bounds, 1)
             )
             grid = make_grid(pairs, size, boundary=boundary).allowing_for(given_positions.dtype)
-            nodes = fit_rows(target, grid, options, rows, places, factors, tick)
-            (node_positions,) = grid.node_positions()
+            nodes = fit_rows(target, grid, options, rows, places, factors, tick, pullbacks)
+            node_positions = clock.nodes(size) if clock else grid.node_positions()[0]
         else:
             nodes = xp.empty((0, size), rows.dtype)
             node_positions = np.linspace(0, 1, size)
         result = xp.moveaxis(nodes.reshape(*lines.shape[:-1], size), -1, axis)
         result = origin.deliver(target.asarray(result))
+
+    def backward(of_result: Array) -> dict[str, Array]:
+        given = {"values": given_values, "positions": given_positions, "weights": given_weights}
+        if not pullbacks:  # there are no lines
+            return {name: xp.zeros_like(given[name]) for name in tape.wanted}
+        wanted = {"points" if name == "positions" else name for name in tape.wanted}
+        found = pullbacks[0](xp.moveaxis(of_result, axis, -1).reshape(-1, size), wanted)
+        in_rows = {"values": found.values, "positions": found.points, "weights": found.weights}
+        return {
+            name: xp.moveaxis(in_rows[name].reshape(lines.shape), -1, axis)
+            if given[name].shape == shape
+            else in_rows[name].sum(axis=0)
+            for name in tape.wanted
+        }
+
+    result = tape.attach(result, target, backward)
     return labels.like(values, result, {axis: labels.at(node_positions)})
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._common import as_real, checks, ticker
 from .._common.types import ArrayLike, Shape
 from .._device import Array
+from .coordinates import Sampling
 from .options import FitKeywords
 from .posterior import RandomNumbers, SolvedColumns, draws_on_nodes
 from .problem import Problem, split_covariates
@@ -73,7 +74,7 @@ def simulate(
     count = checks.integer("draws", draws, 1)
     first_seed = int(np.random.default_rng(seed).integers(1 << 62))
     keywords, at_nodes = split_covariates({**options, "uncertainty": False})
-    problem = Problem.checked(points, values, shape, keywords, at_nodes)
+    problem = Problem.checked(Sampling.of(points, values, keywords), shape, at_nodes)
     device, table = problem.points.device, problem.values.table
     needed = count * math.prod(problem.points.grid.shape) * table[0].nbytes
     checks.require_memory(device, needed, f"{count:,} draws", "ask for fewer at a time")

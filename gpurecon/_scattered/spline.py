@@ -17,11 +17,12 @@ from .._common import checks, real_dtype, shape_text
 from .._common.types import ArrayLike, DeviceName, Shape
 from .._device import CPU, HOST, Array, Device, Origin, adopt, choose_device, device_of, move
 from .._splines import is_bspline
+from .coordinates import node_positions, places_of
 from .covariates import covariates_like, with_effects
 from .grid import Grid
 from .inputs import checked_points
 from .report import Report
-from .result import SplineData, at_points, on_grid, storage
+from .result import SplineData, at_points, conversion, display, on_grid, storage
 
 if TYPE_CHECKING:
     import scipy.interpolate
@@ -54,9 +55,12 @@ class Spline:
         self._grid = data.grid
 
     @property
-    def bounds(self) -> tuple[tuple[float, float], ...]:
+    def bounds(self) -> tuple[tuple[Any, ...], ...]:
         """The (low, high) of each axis, where its first and last nodes lie."""
-        return self._grid.bounds
+        clocks = self._data.clocks or [None] * self._grid.ndim
+        return tuple(
+            tuple(clock or pair) for clock, pair in zip(clocks, self._grid.bounds, strict=True)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,8 +69,11 @@ class Spline:
 
     @property
     def coords(self) -> tuple[Array, ...]:
-        """The positions of the nodes, a vector for each axis."""
-        return tuple(self._origin.deliver(nodes) for nodes in self._grid.node_positions())
+        """The positions of the nodes, a vector for each axis. Times are NumPy's."""
+        positions = node_positions(self._grid, self._data.clocks)
+        return tuple(
+            own if own.dtype.kind in "mM" else self._origin.deliver(own) for own in positions
+        )
 
     @property
     def degree(self) -> int:
@@ -160,7 +167,9 @@ class Spline:
         Parameters
         ----------
         points : array, shape (..., axes)
-            In 1-D the last axis may be left out.
+            In 1-D the last axis may be left out. Or a tuple with an array for each axis, which
+            broadcast, as in ``spline((Y, X))``; but a tuple that is also a valid array of points,
+            such as two arrays whose last axis has length 2, is read as that array.
         derivative : sequence of int, optional
             The order of the derivative along each axis, in the units of the coordinates.
         covariates : array, shape (..., k), or 0
@@ -302,21 +311,7 @@ class Spline:
         >>> np.allclose(spline.to_scipy()(points), spline(points))
         True
         """
-        from scipy.interpolate import NdBSpline
-
-        coefficients = move(self._data.coefficients, CPU)
-        coefficients = coefficients.astype(np.promote_types(coefficients.dtype, np.float64))
-        positions = self._grid.node_positions()
-        if is_bspline(self._data.pieces):
-            margin = np.arange(1, self.degree + 1)
-            knots = tuple(
-                np.r_[nodes[0] - step * margin[::-1], nodes, nodes[-1] + step * margin]
-                for nodes, step in zip(positions, self._grid.steps, strict=True)
-            )
-        else:
-            coefficients = _in_bernstein_form(self._data.pieces, coefficients)
-            knots = (np.repeat(positions[0], self.degree + 1),)
-        return NdBSpline(knots, coefficients, self.degree, extrapolate=False)
+        return conversion.to_scipy(self._data)
 
     def to_xarray(
         self, dims: Sequence[str] | None = None, *, covariates: ArrayLike | None = None
@@ -326,7 +321,7 @@ class Spline:
         Parameters
         ----------
         dims : sequence of str, optional
-            The names of the grid's axes, by default the last of "z", "y" and "x".
+            The names of the grid's axes, by default the last of "z", "y" and "x", or "time".
         covariates : array, shape (*shape, k), or 0
             For a spline that was fitted with covariates, and only then. 0 gives the spline alone.
 
@@ -346,14 +341,47 @@ class Spline:
 
         ndim = self._grid.ndim
         names = list("zyx"[-ndim:]) if dims is None else checks.per_axis("dims", dims, ndim)
+        if dims is None and sum(map(bool, self._data.clocks)) == 1:
+            names = [
+                "time" if clock else name
+                for clock, name in zip(self._data.clocks, names, strict=True)
+            ]
         values = Spline(self._data).grid(covariates=covariates)
         channels = [f"channel_{k}" if k else "channel" for k in range(values.ndim - ndim)]
         return xarray.DataArray(
             values,
-            dict(zip(names, self._grid.node_positions(), strict=True)),
+            dict(zip(names, node_positions(self._grid, self._data.clocks), strict=True)),
             [*names, *channels],
             attrs={"smoothing": self.smoothing, "tension": self.tension},
         )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fit with its samples, and its error map if it has one. This needs Matplotlib.
+
+        A curve, a map, or the three middle sections of a volume. Axis 0 points up. Where the fit is
+        far from any sample it is pale. Covariates' effects are left out, and a spline that was loaded
+        from a file has no samples to show.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Draw only the first panel, into these axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import numpy as np, gpurecon
+        >>> points = np.random.default_rng(0).random((200, 2))
+        >>> gpurecon.fit(points, np.sin(5 * points[:, 0])).plot().axes[0].get_xlabel()
+        'x'
+        """
+        return display.plot(self._data, ax)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._data, repr(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file, with no pickle inside, that `load` reads.
@@ -380,7 +408,10 @@ class Spline:
     def __repr__(self) -> str:
         channel_shape = self._data.coefficients.shape[self._grid.ndim :]
         channels = f"channels {channel_shape}, " if channel_shape else ""
-        bounds = " x ".join(f"[{low:.8g}, {high:.8g}]" for low, high in self.bounds)
+        bounds = " x ".join(
+            f"[{low:.8g}, {high:.8g}]" if isinstance(low, float) else f"[{low}, {high}]"
+            for low, high in self.bounds
+        )
         return (
             f"<Spline of degree {self.degree} on {shape_text(self.shape)} nodes over {bounds}, "
             f"{channels}{self._data.coefficients.dtype}, smoothing={self.smoothing:.4g}, "
@@ -393,7 +424,7 @@ class Spline:
     ) -> Iterator[tuple[Device, Grid, Array, tuple[int, ...], Origin]]:
         """Where to compute, the grid, the points as a table there, their shape, and where they were."""
         ndim = self._grid.ndim
-        places, origin = adopt("points", points)
+        places, origin = adopt("points", places_of(points, ndim, self._data.clocks))
         if ndim == 1 and (places.ndim < 2 or places.shape[-1] != 1):
             places = places[..., None]
         if places.shape[-1:] != (ndim,):
@@ -454,45 +485,5 @@ def grid_of(spline: Spline) -> Grid:
     return spline._grid
 
 
-def _in_bernstein_form(pieces: Array, coefficients: Array) -> Array:
-    """For any generator in 1-D: the coefficients of B-splines whose knots all have full multiplicity."""
-    degree = pieces.shape[1] - 1
-    powers = range(degree + 1)
-    from_powers = np.array(
-        [[math.comb(i, k) / math.comb(degree, k) for i in powers] for k in powers]
-    )
-    by_cell = np.lib.stride_tricks.sliding_window_view(coefficients, len(pieces), axis=0)
-    return np.concatenate(np.moveaxis(by_cell @ pieces @ from_powers, -1, 1))
-
-
-def load(path: str | os.PathLike[str]) -> Spline:
-    """Read a spline that `Spline.save` wrote, into host memory.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A file of any format version up to this release's.
-
-    Returns
-    -------
-    Spline
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a saved spline, or is from a newer gpurecon.
-
-    See Also
-    --------
-    Spline.save
-
-    Examples
-    --------
-    >>> import tempfile, numpy as np, gpurecon
-    >>> points = np.random.default_rng(0).random((200, 2))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     gpurecon.fit(points, points[:, 0], (9, 9)).save(f"{folder}/spline.npz")
-    ...     gpurecon.load(f"{folder}/spline.npz").shape
-    (9, 9)
-    """
-    return Spline(storage.read(path))
+def data_of(spline: Spline) -> SplineData:
+    return spline._data

@@ -62,6 +62,14 @@ class Taps(NamedTuple):
     def outputs(self) -> int:
         return int(self.index.shape[1])
 
+    def transposed(self, inputs: int) -> "Taps":
+        """For a matrix that has so many columns."""
+        index, weight = (self.device.to_host(table) for table in (self.index, self.weight))
+        is_used = weight != 0
+        outputs = np.broadcast_to(np.arange(self.outputs), index.shape)
+        tables = padded_rows(index[is_used], outputs[is_used], weight[is_used], inputs)
+        return Taps.upload(self.device, *tables)
+
     def launch(
         self, source: Array, target: Array, axis: int, start: int = 0, add: bool = False
     ) -> Launch:

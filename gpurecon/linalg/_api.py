@@ -6,7 +6,8 @@ from .. import _banded
 from .._banded import Factorisation, Matrices
 from .._common import checks
 from .._common.types import ArrayLike, DeviceName
-from .._device import Array
+from .._device import Array, Tape
+from . import _gradients as gradients
 from ._call import Call, broadcast_batches
 
 
@@ -46,6 +47,8 @@ def solve_tridiagonal(
     >>> solve_tridiagonal([1.0], [0.0, 0.0], [2.0], [4.0, 3.0])
     array([3., 2.])
     """
+    tape = Tape(b=b, dl=dl, d=d, du=du)
+    b, dl, d, du = tape.inputs
     call = Call(device, b=b, dl=dl, d=d, du=du)
     diagonals = [call.array(name, 1) for name in ("dl", "d", "du")]
     n = diagonals[1].shape[-1]
@@ -55,7 +58,19 @@ def solve_tridiagonal(
                 f"{name} must be one shorter than d, whose length is {n}, not {array.shape[-1]}"
             )
     batch = broadcast_batches(*(array.shape[:-1] for array in diagonals))
-    return call.solve(lambda: Matrices.tridiagonal(call.device, diagonals, batch), batch, n)
+    return gradients.attached(
+        tape,
+        call,
+        call.solve(lambda: Matrices.tridiagonal(call.device, diagonals, batch), batch, n),
+        lambda g: solve_tridiagonal(
+            *(own.conj() if own.dtype.kind == "c" else own for own in diagonals[::-1]), g
+        ),  # type: ignore[call-arg]
+        lambda adjoint: {
+            name: adjoint.diagonal(offset)
+            for name, offset in (("dl", 1), ("d", 0), ("du", -1))
+            if name in tape.wanted
+        },
+    )
 
 
 def solve_banded(
@@ -106,16 +121,28 @@ def solve_banded(
     array([1., 2., 3.])
     """
     lower, upper = (checks.integer("l_and_u", k, 0) for k in checks.per_axis("l_and_u", l_and_u, 2))
+    tape = Tape(b=b, ab=ab)
+    b, ab = tape.inputs
     call = Call(device, b=b, ab=ab)
     bands = call.array("ab", 2)
     if bands.shape[-2] != lower + upper + 1:
         raise ValueError(
             f"ab must have l + u + 1 = {lower + upper + 1} rows, not {bands.shape[-2]}"
         )
-    return call.solve(
+    result = call.solve(
         lambda: Matrices.general(call.device, lower, upper, bands),
         bands.shape[:-2],
         bands.shape[-1],
+    )
+
+    return gradients.attached(
+        tape,
+        call,
+        result,
+        lambda g: solve_banded(
+            (upper, lower), gradients.conjugate_transpose(call.device, bands, upper), g
+        ),
+        lambda adjoint: {"ab": adjoint.bands(range(-upper, lower + 1), adjoint.diagonal)},
     )
 
 
@@ -165,7 +192,17 @@ def solveh_banded(
     >>> solveh_banded([[0.0, 2.0], [4.0, 5.0]], [8.0, 12.0])
     array([1., 2.])
     """
-    return Call(device, b=b, ab=ab).solve_hermitian("ab", Factorisation.CHOLESKY, lower)
+    tape = Tape(b=b, ab=ab)
+    b, ab = tape.inputs
+    call = Call(device, b=b, ab=ab)
+    bands = call.triangle("ab")
+    return gradients.attached(
+        tape,
+        call,
+        call.solve_hermitian("ab", Factorisation.CHOLESKY, lower),
+        lambda g: solveh_banded(bands, g, lower=lower),
+        lambda adjoint: {"ab": gradients.of_hermitian(adjoint, bands.shape[-2], lower)},
+    )
 
 
 def cho_solve_banded(
@@ -212,7 +249,17 @@ def cho_solve_banded(
     if not isinstance(cb_and_lower, tuple | list) or len(cb_and_lower) != 2:
         raise TypeError("cb_and_lower must be a pair: the factor, and whether it is in lower form")
     cb, lower = cb_and_lower
-    return Call(device, b=b, cb=cb).solve_hermitian("cb", Factorisation.GIVEN, lower)
+    tape = Tape(b=b, cb=cb)
+    b, cb = tape.inputs
+    call = Call(device, b=b, cb=cb)
+    factor = call.triangle("cb")
+    return gradients.attached(
+        tape,
+        call,
+        call.solve_hermitian("cb", Factorisation.GIVEN, lower),
+        lambda g: cho_solve_banded((factor, lower), g),
+        lambda adjoint: {"cb": gradients.of_factor(adjoint, factor, lower)},
+    )
 
 
 def cholesky_banded(

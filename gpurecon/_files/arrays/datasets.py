@@ -9,7 +9,11 @@ from ..._common import meaning
 from ..npy import require_room
 from .labelling import Wanted, with_gaps
 
-OPENING = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+OPENING: dict[str, Any] = {
+    "decode_times": False,
+    "decode_timedelta": False,
+    "mask_and_scale": False,
+}
 """Times pass through as numbers, whatever their calendar; and values are unpacked in `_unpacked`."""
 
 _NETCDF_FILL = 9.969209968386869e36

@@ -94,7 +94,7 @@ def _placed(array: xr.DataArray, file: Any) -> xr.DataArray:
     crs = crs_module.parsed(file.crs.to_wkt()) if file.crs else None
     if file.gcps[0] or file.rpcs:
         warn(
-            f"the ground control points or RPCs of {Path(file.name).name} are not carried over: warp it first",
+            f"the control points or RPCs of {Path(file.name).name} are not kept: warp it first",
             FileWarning,
         )
     if transform.is_identity and crs is None:

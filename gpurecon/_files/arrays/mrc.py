@@ -18,7 +18,7 @@ def read(path: Path, _: Wanted) -> xr.DataArray:
     import mrcfile
 
     with mrcfile.open(path, header_only=True, permissive=True) as file:
-        require_room([int(file.header[side]) for side in ("nz", "ny", "nx")], np.float32)
+        require_room(tuple(int(file.header[side]) for side in ("nz", "ny", "nx")), np.float32)
     with mrcfile.open(path, permissive=True) as file:
         if file.data is None:
             raise ValueError("it is cut short, or is not an MRC file")

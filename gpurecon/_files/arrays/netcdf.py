@@ -22,7 +22,7 @@ def read(path: Path, wanted: Wanted) -> xr.DataArray:
     with netCDF4.Dataset(path) as file:  # xarray reads the coordinates as it opens the file
         require_room((sum(map(len, file.dimensions.values())),), np.float64)
     group, _, name = (wanted.variable or "").rpartition("/")
-    dataset = xr.open_dataset(path, engine="netcdf4", group=group or None, **datasets.OPENING)  # type: ignore[arg-type]
+    dataset = xr.open_dataset(path, engine="netcdf4", group=group or None, **datasets.OPENING)
     if dataset.keys() >= _OLD_GMT_VARIABLES and dataset["z"].ndim == 1:
         with dataset:
             dataset = _from_old_gmt(dataset)

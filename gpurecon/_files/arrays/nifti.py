@@ -76,7 +76,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     metres = meaning.metres_in(unit)
     affine = affine_of(array)
     if metres and metres not in _UNITS:
-        nearest = min(_UNITS, key=lambda own: abs(np.log(own / metres)))
+        nearest = list(_UNITS)[np.abs(np.log(np.array(list(_UNITS)) / metres)).argmin()]
         affine[:3] *= metres / nearest
         metres = nearest
     volume = nibabel.Nifti1Image(array.values, affine, old, dtype=array.dtype)

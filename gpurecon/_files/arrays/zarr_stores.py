@@ -145,7 +145,7 @@ def _write_ome(array: xr.DataArray, path: Path) -> None:
         {"type": "scale", "scale": scale},
         {"type": "translation", "translation": translation},
     ]
-    pyramid = {
+    pyramid: Any = {
         "version": "0.4",
         "axes": axes,
         "datasets": [{"path": "0", "coordinateTransformations": changes}],
@@ -157,4 +157,4 @@ def _write_ome(array: xr.DataArray, path: Path) -> None:
     level.to_zarr(
         path, zarr_format=2, consolidated=False, encoding={"0": {"chunk_key_encoding": nested}}
     )
-    zarr.open_group(path, mode="a").attrs["multiscales"] = [pyramid]  # type: ignore[assignment]
+    zarr.open_group(path, mode="a").attrs["multiscales"] = [pyramid]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._common import Image, as_real, checks, labels, meaning, warn
+from ..._common import Image, as_real, checks, labels, meaning, real_dtype, warn
 from ..._common.types import (
     ArrayLike,
     DeviceName,
@@ -20,9 +21,10 @@ from ..._common.types import (
     Sensor,
     Shape,
 )
-from ..._device import Array, gather, result_dtype
+from ..._device import Array, Device, Tape, gather, on_torch_with_gradients, result_dtype
 from .exponential import checked_poles
 from .nodes import on_new_nodes
+from .operators import Trace, traced_back
 from .options import LOCAL_METHODS, ResizeOptions
 from .points import at_points
 from .whole_image import resized
@@ -125,6 +127,9 @@ def resize_with(
     device: str | None = None,
 ) -> Array:
     """`resize`, with checked options."""
+    tape = Tape(image=image)
+    (image,) = tape.inputs
+    trace: Trace = [] if tape else None
     target, origin, (array,) = gather(device, image=image)
     sizes = output_sizes(array.shape, shape, axes, channel_axis)
     poles = dict(zip(sizes, checked_poles(options.poles, len(sizes)), strict=True))
@@ -136,13 +141,25 @@ def resize_with(
         needed = outputs * per_output + _TAP_BYTES * sum(sizes.values())
         checks.require_memory(target, needed, "the result", "use a smaller shape")
         pixels, has_nan = checks.floating(target, "image", array)
+        tape.refuse(NaN_in_the_image=has_nan)
         parts = as_real(pixels[..., None])
         if on_nodes:
             parts = on_new_nodes(target, parts, sizes, options, poles, has_nan)
         else:
-            parts = resized(target, parts, sizes, options, poles, has_nan)
+            parts = resized(target, parts, sizes, options, poles, has_nan, trace)
         result = origin.deliver(parts.view(pixels.dtype)[..., 0])
-    return labels.resized(image, result, sizes, on_nodes)
+    dtype = pixels.dtype
+
+    def backward(of_result: Array) -> dict[str, Array]:
+        return {"image": _gradient_for(target, trace, of_result[..., None], dtype)[..., 0]}
+
+    return labels.resized(image, tape.attach(result, target, backward), sizes, on_nodes)
+
+
+def _gradient_for(device: Device, trace: Trace, of_result: Array, dtype: Any) -> Array:
+    """The image's, from the result's. Both have their channels last."""
+    of_parts = traced_back(trace, as_real(device.asarray(of_result, dtype)))
+    return device.asarray(of_parts, real_dtype(dtype)).view(dtype)
 
 
 def _keeps_its_nodes(image: Any, options: ResizeOptions) -> bool:
@@ -232,7 +249,10 @@ def interpolate(
     """
     checks.choice("method of interpolate", method, (*LOCAL_METHODS, "sobolev"))
     options = ResizeOptions.checked(method, sensor, sample, a, poles, ("reconstructed", "restored"))
-    coordinates = _stacked(coordinates)
+    tape = Tape(image=image, coordinates=_stacked(coordinates))
+    image, coordinates = tape.inputs
+    trace: Trace = [] if tape else None
+    slopes: list[Callable[[], Array]] = []
     target, origin, (array, places) = gather(device, image=image, coordinates=coordinates)
     with target:
         picture = Image.checked(target, array, channel_axis, most_axes=_MOST_AXES_TO_INTERPOLATE)
@@ -245,14 +265,37 @@ def interpolate(
         checks.require_finite("coordinates", places)
         needed = places[0].size * (picture.table[0].nbytes + 8 * ndim)
         checks.require_memory(target, needed, "the result", "ask for fewer values")
+        tape.refuse(NaN_in_the_image=tape and bool(target.xp.isnan(picture.pixels).any()))
         table = target.asarray(places, float).reshape(ndim, -1)
         parts = at_points(
-            target, as_real(picture.pixels), table, options, checked_poles(poles, ndim)
+            target,
+            as_real(picture.pixels),
+            table,
+            options,
+            checked_poles(poles, ndim),
+            trace,
+            slopes,
         )
         values = parts.view(picture.pixels.dtype).reshape(
             *places.shape[1:], picture.pixels.shape[-1]
         )
         result = origin.deliver(values[..., 0] if channel_axis is None else values)
+
+    def backward(of_result: Array) -> dict[str, Array]:
+        dtype = picture.pixels.dtype
+        of_values = target.asarray(of_result, dtype).reshape(-1, picture.pixels.shape[-1])
+        found = {}
+        if "image" in tape.wanted:
+            found["image"] = picture.arranged(
+                target, _gradient_for(target, trace, of_values, dtype)
+            )
+        if "coordinates" in tape.wanted:
+            found["coordinates"] = target.xp.stack(
+                [(slope() * as_real(of_values)).sum(axis=1) for slope in slopes]
+            )
+        return found
+
+    result = tape.attach(result, target, backward)
     return labels.sampled(image, coordinates, result, picture.channel_axis)
 
 
@@ -261,6 +304,8 @@ def _stacked(coordinates: Any) -> Any:
     is_list = isinstance(coordinates, list | tuple) and len(coordinates) > 0
     if not (is_list and all(getattr(row, "ndim", 0) for row in coordinates)):
         return coordinates
+    if tensors := on_torch_with_gradients(coordinates):
+        return sys.modules["torch"].stack(tensors)
     holder, origin, rows = gather(
         None, **{f"coordinates[{k}]": row for k, row in enumerate(coordinates)}
     )

@@ -32,9 +32,10 @@ def continued(xp: Any, image: Array, axis: int) -> Array:
         for near, far in ((padded[1:-3], padded[:-4]), (padded[3:-1], padded[4:])):
             guesses.append(xp.where(xp.isnan(far), near, 2 * near - far))
         before, after = guesses
-        both = xp.where(
-            xp.isnan(before), after, xp.where(xp.isnan(after), before, (before + after) / 2)
-        )
+        between = (
+            before + after + 2 * (padded[1:-3] + padded[3:-1])
+        ) / 6  # the cubic through both sides
+        both = xp.where(xp.isnan(before), after, xp.where(xp.isnan(after), before, between))
         lines = xp.where(xp.isnan(lines), both, lines)
     return xp.moveaxis(lines, 0, axis)
 

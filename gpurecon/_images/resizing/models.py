@@ -49,6 +49,12 @@ class SceneModel(NamedTuple):
             "rule": device.asarray(gauss_rule(nodes)),
         }
 
+    def slope(self) -> "SceneModel":
+        """The model of the scene's derivative, per pixel."""
+        parts, _, powers = self.table.shape
+        per_pixel = self.table * np.arange(powers) * 2 * parts  # each part runs from -1 to 1
+        return self._replace(table=np.roll(per_pixel, -1, axis=-1))
+
     def taps(self, device: Device, pixels: int, outputs: int, sensor: str, width: float) -> Taps:
         """To evenly spaced samples over the same extent, by a sensor that many pixels wide."""
         arguments = self.kernel_arguments(device, pixels, sensor, width)

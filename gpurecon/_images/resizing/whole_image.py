@@ -8,7 +8,7 @@ from ..._device import Array, Device
 from ..._splines import Taps
 from . import gaps
 from .exponential import Poles, fit_poles
-from .operators import resize_axis
+from .operators import Trace, around_the_mean, resize_axis
 from .options import ResizeOptions
 
 _FILL_REACH = 3  # pixels, of the Gaussian that fills NaN for the solves
@@ -21,13 +21,14 @@ def resized(
     options: ResizeOptions,
     poles: Mapping[int, Poles | int],
     has_nan: bool,
+    trace: Trace = None,
 ) -> Array:
     """``sizes`` and ``poles`` have an entry for each axis that is resized."""
     changing = [axis for axis, size in sizes.items() if options.changes(image.shape[axis], size)]
     if not changing:
         return image.copy()
     if not has_nan:
-        return _by_axes(device, image, changing, sizes, options, poles, has_nan=False)
+        return _by_axes(device, image, changing, sizes, options, poles, False, trace)
 
     def area_means(values: Array) -> Array:
         for axis in changing:
@@ -53,6 +54,7 @@ def _by_axes(
     options: ResizeOptions,
     poles: Mapping[int, Poles | int],
     has_nan: bool,
+    trace: Trace = None,
 ) -> Array:
     """A NaN spoils the output as far as a local model reaches."""
     # The last axis costs most per element, so it goes where the array is smallest: after the
@@ -61,14 +63,15 @@ def _by_axes(
     order = sorted(set(changing) - set(growing)) + sorted(growing, reverse=True)
     if options.is_local:
         for axis in order:
-            image = resize_axis(device, image, axis, sizes[axis], options, None)
+            image = resize_axis(device, image, axis, sizes[axis], options, None, trace)
         return image
 
     result, mean = centred(device, image, list(sizes), has_nan)
     settled = {axis: settled_poles(device, result, axis, poles[axis], options) for axis in order}
     for axis in order:
-        result = resize_axis(device, result, axis, sizes[axis], options, settled[axis])
+        result = resize_axis(device, result, axis, sizes[axis], options, settled[axis], trace)
     result += mean
+    around_the_mean(trace, tuple(sizes), tuple(sizes))
     if has_nan:
         # These solves would spread a NaN everywhere, so it reaches as far as a local model's.
         local = options._replace(method="quadratic", a=0.0)

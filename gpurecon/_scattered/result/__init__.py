@@ -1,6 +1,6 @@
-"""A fitted spline's data: evaluating it, saving it, and blanking its nodes that are far from samples."""
+"""A fitted spline's data: evaluating, drawing and saving it, and finding nodes far from samples."""
 
-from . import storage
+from . import conversion, display, storage
 from .deviation import Deviation
 from .distance import Window, far_from_samples, far_nodes
 from .evaluation import at_points, node_taps, on_grid, on_nodes
@@ -11,6 +11,8 @@ __all__ = [
     "SplineData",
     "Window",
     "at_points",
+    "conversion",
+    "display",
     "far_from_samples",
     "far_nodes",
     "node_taps",

@@ -15,6 +15,7 @@ import numpy as np
 from ..._common import checks, replacing
 from ..._device import CPU, Array, Device, move
 from ..._splines import MOST_TAPS
+from ..coordinates import Clock, Clocks
 from ..driver import Fitted
 from ..grid import Grid, checked_bounds, make_grid
 from ..metric import checked_anisotropy
@@ -23,7 +24,7 @@ from .deviation import Deviation
 
 FORMAT = "gpurecon-spline"
 VERSION = 2
-"""It adds effects and an error map. A spline with neither is saved as version 1, for older readers."""
+"""It adds effects, an error map and times. With none of them it is version 1, for older readers."""
 
 # What NumPy, zipfile and our own checks raise on bytes that are not what they claim to be.
 _DAMAGE = (
@@ -71,10 +72,19 @@ class SplineData(NamedTuple):
     effects: Array = None
     """On the host, shape (covariates, *channels)."""
     deviation: Deviation | None = None
+    clocks: Clocks = ()
+    some_samples: tuple[Array, Array] | None = None
+    """Points and values for figures. They are not saved."""
 
     def on(self, device: Device) -> "SplineData":
         deviation = self.deviation and self.deviation.on(device)
-        return self._replace(coefficients=move(self.coefficients, device), deviation=deviation)
+        samples = self.some_samples and (
+            move(self.some_samples[0], device),
+            move(self.some_samples[1], device),
+        )
+        return self._replace(
+            coefficients=move(self.coefficients, device), deviation=deviation, some_samples=samples
+        )
 
     @classmethod
     def of(cls, fitted: Fitted, coefficients: Array) -> Self:
@@ -115,6 +125,9 @@ def to_arrays(data: SplineData) -> dict[str, Array]:
     if data.details.limits:  # JSON has no infinity
         details["limits"] = open_ended(data.details.limits)
     additions = {} if data.effects is None else {"effects": data.effects}
+    additions |= {
+        f"times_{axis}": np.array(clock) for axis, clock in enumerate(data.clocks) if clock
+    }
     if data.deviation:
         parts = data.deviation.on(CPU)._asdict()
         additions |= {name: array for name, array in parts.items() if array is not None}
@@ -171,7 +184,19 @@ def from_arrays(arrays: Mapping[str, Array]) -> SplineData:
         if "effects" in arrays
         else None,
         _checked_deviation(arrays, grid, channel_shape) if "variances" in arrays else None,
+        _checked_clocks(arrays, grid.ndim),
     )
+
+
+def _checked_clocks(arrays: Mapping[str, Array], ndim: int) -> Clocks:
+    stored = [arrays.get(f"times_{axis}") for axis in range(ndim)]
+    for ends in stored:
+        if ends is not None and not (
+            ends.shape == (2,) and ends.dtype.kind in "mM" and ends[0] < ends[1]
+        ):
+            raise ValueError("its times are not a first and a last")
+    clocks = tuple(None if ends is None else Clock(*ends) for ends in stored)
+    return clocks if any(clocks) else ()
 
 
 def _checked_effects(effects: Array, coefficients: Array, channel_shape: tuple[int, ...]) -> Array:

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from ..._common import Tick, ceil_div
+from ..._common import Tick, as_real, ceil_div, hashed_uniform
 from ..._device import Array, Device, count_true
+from ..adjoint import Gradients, Pullback, gradients_of
 from ..covariates import with_effects
 from ..driver import Solved, require_solvable, settle, solve
 from ..grid import Grid
@@ -41,6 +43,8 @@ from ..terms import (
     sampled_term,
 )
 
+_SAMPLES_TO_SHOW = 20_000
+_CHANNELS_TO_SHOW = 6
 _PILOT_TOL = 1e-2  # the first effects serve only the choice of the model, and are then found again
 
 
@@ -124,6 +128,39 @@ class PointSet:
         if error_maps:
             data = data._replace(deviation=error_maps.deviation(self.device, data.details.noise))
         return data
+
+    def fit_with_pullback(
+        self, values: Values, tick: Tick, pullbacks: list[Pullback] | None
+    ) -> SplineData:
+        """If there are ``pullbacks``, this fit's is added, and holds on to its equations."""
+        if pullbacks is None:
+            return self.fit(values, tick)
+        solves: list[SolvedColumns] = []
+        data = self.fit(values, tick, solves.append)
+        coefficients = as_real(
+            data.coefficients.reshape(*data.coefficients.shape[: self.grid.ndim], -1)
+        )
+
+        def pullback(of_nodes: Array, wanted: Collection[str]) -> Gradients:
+            table = self.device.asarray(of_nodes, values.dtype).reshape(
+                math.prod(data.grid.shape), -1
+            )
+            found = gradients_of(
+                solves, values.table, coefficients, data.tension, as_real(table), wanted
+            )
+            in_double = values._replace(dtype=np.result_type(values.dtype, float))
+            return found._replace(values=in_double.shaped(found.values))
+
+        pullbacks.append(pullback)
+        return data
+
+    def with_some_samples(self, data: SplineData, values: Values) -> SplineData:
+        """A bounded random part, for figures."""
+        count, channels = len(self.points), values.table.view(values.dtype)[:, :_CHANNELS_TO_SHOW]
+        if count <= _SAMPLES_TO_SHOW:
+            return data._replace(some_samples=(self.points.copy(), channels.copy()))
+        rows = (hashed_uniform(self.device, 1, _SAMPLES_TO_SHOW)[0] * count).astype(np.int64)
+        return data._replace(some_samples=(self.points[rows], channels[rows]))
 
     def _values_to_choose_on(self, values: Values, tick: Tick) -> Values:
         """Less the covariates' effects, as a first choice that ignores the covariates shows them."""

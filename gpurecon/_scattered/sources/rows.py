@@ -1,15 +1,17 @@
 """The rows of an array, each a line of its own: for `resample` and the separable `warp`."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from ..._common import Tick, as_real, checks, real_dtype
 from ..._device import Array, Device
+from ..adjoint import Gradients, Pullback, gradients_of
 from ..driver import Solved, run_fit
 from ..grid import Grid
 from ..options import FitOptions, Regularisation
+from ..posterior import SolvedColumns
 from ..result import node_taps
 from ..selection import (
     MOST_CANDIDATES_ON_LINES,
@@ -38,11 +40,13 @@ def fit_rows(
     positions: Array,
     weights: Array,
     tick: Tick,
+    pullbacks: list[Pullback] | None = None,
 ) -> Array:
     """The values at the nodes of a 1-D grid for each row. A row with no usable sample gives NaN.
 
     Rows are in floating point, with NaN for a missing sample. The float64 positions and any weights
-    have a row for each, or one for all.
+    have a row for each, or one for all. If there are ``pullbacks``, this fit's is added. It gives
+    gradients in rows too.
     """
     options.require_suitable(grid)
     count, length = rows.shape
@@ -63,7 +67,20 @@ def fit_rows(
         source = _RowsAsChannels(device, grid, options, rows, positions[0], weights)
     else:
         source = _RowsAsLines(device, grid, options, rows, positions, weights, missing)
+    source.keeps_its_system = pullbacks is not None
     run_fit(source, tick)
+
+    def pullback(of_nodes: Array, wanted: Collection[str]) -> Gradients:
+        as_table = device.asarray(of_nodes.T if share_samples else of_nodes[..., None], rows.dtype)
+        values, *others = gradients_of(
+            source.solves, source.table, source.coefficients, 0, as_real(as_table), wanted
+        )
+        values = values.view(np.result_type(rows.dtype, float))
+        in_rows = [None if own is None else own.reshape(-1, length) for own in others]
+        return Gradients(values.T if share_samples else values.reshape(rows.shape), *in_rows)
+
+    if pullbacks is not None:
+        pullbacks.append(pullback)
 
     nodes = node_taps(device, size - 1, size, options.pieces).apply(source.coefficients, axis=1)
     nodes = device.xp.where(source.term.distinct[:, None, None] == 0, np.nan, nodes)
@@ -82,6 +99,9 @@ class _Rows(abc.ABC):
         self.term = term
         self.device_name = term.device.name
         self.offered = term.samples.offered
+        self.table = table
+        self.keeps_its_system = False
+        self.solves: list[SolvedColumns] = []
         self.sorted_values = term.samples.sort(table)
         self.coefficients: Array = None
         """Shape (lines, coefficients, channels), once it is solved."""
@@ -115,6 +135,8 @@ class _Rows(abc.ABC):
         (length,) = self.options.coefficient_shape(self.grid)
         self.coefficients = term.device.xp.empty((term.lines, length, channels))
         system.export(solution, self.coefficients, np.arange(channels))
+        if self.keeps_its_system:
+            self.solves = [SolvedColumns(term, system, self.options, np.arange(channels))]
         yield Solved.of(solution, system.describe(), self.options, noise={})
 
     def samples_used(self) -> int:

@@ -1,5 +1,6 @@
 """The data term in one dimension, on one line of samples or on many at once."""
 
+import copy
 import functools
 import math
 from typing import Any, NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._device import Array, Device, summary
-from ..._splines import MOST_TAPS, Axis
+from ..._splines import MOST_TAPS, Axis, differentiate
 from ..grid import Grid
 from .plane import Coverage, Trend
 from .samples import Samples
@@ -82,8 +83,8 @@ class SampledLines:
         self.weight_unit = samples.weight_unit
         self.lines = samples.domain.cells[1]
         self.chain = Chain.of(self.grid, len(pieces))
-        all_powers = np.pad(pieces, [(0, 0), (0, MOST_TAPS - pieces.shape[1])])
-        self._pieces = self.device.asarray(all_powers)
+        self._host_pieces = np.pad(pieces, [(0, 0), (0, MOST_TAPS - pieces.shape[1])])
+        self._pieces = self.device.asarray(self._host_pieces)
         self.distinct = self._count_positions(order)
 
     @classmethod
@@ -186,6 +187,17 @@ class SampledLines:
 
     def misfits(self, rows: Array, x: Array) -> Array:
         """``rows − S x``."""
+        return self._misfits(rows, self.chain.coefficients(self.device, x))
+
+    def at_samples(self, coefficients: Array, derivative: int = 0) -> Array:
+        """The sorted values of splines, or a derivative per cell, from float64 coefficients."""
+        term = copy.copy(self)
+        term._pieces = self.device.asarray(differentiate(self._host_pieces, derivative))
+        return -term._misfits(
+            self.device.xp.zeros((coefficients.shape[-1], self.count)), coefficients
+        )
+
+    def _misfits(self, rows: Array, coefficients: Array) -> Array:
         misfits = self.device.xp.empty_like(rows)
         copies = self.samples.copies(1)
         self._over_samples(
@@ -195,7 +207,7 @@ class SampledLines:
             channels=len(rows),
             count=self.count,
             values=rows,
-            coefficients=self.chain.coefficients(self.device, x),
+            coefficients=coefficients,
             misfit=misfits,
         )
         return misfits
