@@ -4,6 +4,11 @@ theme: mkdocs
 use_directory_urls: false
 nav:
   - Overview: index.md
+  - Learn:
+      - Tutorial: tutorial.md
+      - Worked examples: examples.md
+      - Moving from other tools: moving.md
+      - When a result looks wrong or slow: troubleshooting.md
   - Jobs:
       - Gridding scattered samples: gridding.md
       - Choosing the smoothing: smoothing.md
@@ -12,14 +17,17 @@ nav:
       - Inpainting and warping: pictures.md
       - Deconvolution and several frames: deconvolution.md
       - Resizing: resizing.md
+      - Gradients in PyTorch: gradients.md
       - Large volumes: large-volumes.md
       - Banded and multigrid solvers: solvers.md
-  - Using it:
-      - Moving from other tools: moving.md
-      - Command line and formats: command-line.md
+  - Reference:
+      - The command line: command-line.md
+      - File formats: formats.md
       - GPUs and threads: devices.md
-      - Performance: performance.md
       - API reference: api.md
+  - Evidence:
+      - Accuracy: benchmarks.md
+      - Performance: performance.md
   - Inside:
       - Methods: methods.md
       - Architecture: architecture.md

@@ -38,6 +38,7 @@ MAPS = {
     "R's row names": '"x"\t"y"\t"z"\n' + lines('"{}"\t{}\t{}\t{}', DAYS + 1, X, Y, Z),
     "units between spaces": "lat (deg N) lon (deg E) height [m]\n" + LAT_FIRST,
     "the same in a comment": "# lat (deg) lon (deg) height (m)\n" + LAT_FIRST,
+    "spaces that do not break": "lat\xa0lon\xa0h\n" + LAT_FIRST,
     "a ruled comment": "# Survey\n# lat lon height\n# ----------\n" + LAT_FIRST,
     "a year for a name": "lat lon 2020\n" + LAT_FIRST,
     "decimal degrees": "LATDD LongDD h\n" + LAT_FIRST,
@@ -67,6 +68,7 @@ def test_latitude_is_y_and_every_row_is_there(tmp_path, form):
     [
         ("date,time,v\n" + lines("2021-03-01,{:02}:30,{}", DAYS, Z), {}, 18687 + (DAYS + 0.5) / 24),
         (lines("2021-03-01 {:02}:00:00 {}", DAYS, Z), {}, 18687 + DAYS / 24),
+        ("date,time,v\n" + lines("44256,{:02}:00,{}", DAYS, Z), {}, 44256 + DAYS / 24),
         ("month,v\n" + lines("{}-01,{}", 1970 + 4 * DAYS, Z), {}, 1461 * DAYS),
         ("when,v\n" + lines("1970 day {},{}", DAYS + 1, Z), {"date_format": "%Y day %j"}, DAYS),
         ("Depth (m),T (degC)\n" + lines("{},{}", DAYS, Z), {}, DAYS),
@@ -74,7 +76,7 @@ def test_latitude_is_y_and_every_row_is_there(tmp_path, form):
         ("x,y\n" + lines("{},{}", DAYS, Z), {}, DAYS),
         (pd.Series(Z, pd.to_datetime(ISO)).to_frame("v").to_parquet(), {}, 18687 + DAYS),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_series(tmp_path, text, options, places):
     _, rows = read(tmp_path, text, **options)
@@ -112,6 +114,16 @@ def test_the_summary_counts_every_row_and_names_the_columns(cli):
     assert "12 used, 4 skipped (1 totals); 1 more commented out" in summary
     assert "x: Long; y: Lat; value: h" in summary
     assert "--missing=-9999" in cli.warns("grid", "t.csv", "--missing", "ND", "-o", "out.nc")
+
+
+def test_a_row_of_sums_is_found_whatever_its_label(tmp_path):
+    text = (
+        "site,x,y,h\n"
+        + lines("S{},{},{},{}", DAYS, X, Y, Z)
+        + f"Итого,{X.sum()},{Y.sum()},{Z.sum()}\n"
+    )
+    table, rows = read(tmp_path, text)
+    assert (len(rows.points), rows.unplaced, table.left_out) == (12, 1, {"totals": 1})
 
 
 def test_workbooks(cli):

@@ -19,6 +19,8 @@ PAGES = {
 @pytest.mark.parametrize("page", [name for name, code in PAGES.items() if code])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "import torch" in PAGES[page]:
+        pytest.importorskip("torch")
     names = {}
     exec(compile(PAGES[page], page, "exec"), names)
     assert names.keys() & {"gpurecon", "linalg"}

@@ -47,7 +47,10 @@ def resize_in_blocks(
     # Axes that shrink go first.
     order = sorted(sizes, key=lambda k: sizes[k] / image.shape[k])
     changing = [axis for axis in order if options.changes(image.shape[axis], sizes[axis])]
-    has_nan = image.dtype.kind in "fc" and bool(da.isnan(image).any().compute())
+    has_nan = False
+    if image.dtype.kind in "fc" or isinstance(da.utils.meta_from_array(image), np.ma.MaskedArray):
+        image = image.map_blocks(_with_nan_for_masks, meta=result_meta(image))
+        has_nan = bool(da.isnan(image).any().compute())
     result = image
     for axis in changing if has_nan else ():
         result = _continued(result, axis)
@@ -74,10 +77,16 @@ def resize_in_blocks(
     return result.astype(dtype).rechunk(final_chunks)
 
 
-def _continued(image: Any, axis: int) -> Any:
-    def in_a_block(block: Array) -> Array:
-        return resizing.gaps.continued(np, on_host("image", block), axis)
+def _with_nan_for_masks(block: Array) -> Array:
+    return on_host("image", block).astype(result_dtype(block.dtype), copy=False)
 
+
+def _continued_block(block: Array, axis: int) -> Array:
+    return resizing.gaps.continued(np, block, axis)
+
+
+def _continued(image: Any, axis: int) -> Any:
+    in_a_block = functools.partial(_continued_block, axis=axis)
     depth = min(2 * resizing.gaps.REACH, image.shape[axis]) if image.numblocks[axis] > 1 else 0
     return image.map_overlap(
         in_a_block, depth={axis: depth}, boundary="none", meta=result_meta(image)

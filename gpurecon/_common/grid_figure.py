@@ -19,9 +19,8 @@ _MOST_ELONGATED = 10  # a map that is longer than this many times its width is s
 _MOST_COLOURED_DOTS = 1500
 _MOST_DOTS = 20_000
 
-# A node fades from so many times the median distance to the nearest sample, to twice that.
-_FAR_AMONG_SAMPLES = 4.0
-_FAR_OUTSIDE_THEM = 1.2
+# A node fades from so many times the usual distance to the nearest sample, to twice that.
+_FAR = 2.5
 _VEIL = 0.8
 _SLAB_SAMPLES = 400  # the nearest, that a section of a volume shows
 
@@ -160,7 +159,7 @@ def draw_map(
         []
         if cut is None
         else [
-            f"{_literal(drawing.axis_names[cut])} = {_text_of(drawing.positions[cut][index[cut]][0])}"
+            f"{_literal(drawing.axis_names[cut])} = {_text_of(drawing.positions[cut], index[cut].start)}"
         ]
     )
     if not of_deviations and (faded[np.isfinite(values)] > 0.5).any():
@@ -201,12 +200,12 @@ def draw_map(
     )
 
 
-def _text_of(position: Any) -> str:
-    return (
-        str(position.astype("M8[s]"))
-        if position.dtype.kind == "M"
-        else f"{_as_numbers(position):.5g}"
-    )
+def _text_of(positions: Array, index: int) -> str:
+    if positions.dtype.kind == "M":
+        return str(positions[index].astype("M8[s]"))
+    numbers = _as_numbers(positions)
+    digits = 3 - math.floor(math.log10(np.ptp(numbers)))
+    return f"{round(float(numbers[index]), digits) + 0:.10g}"
 
 
 def _draw_dots(panel: Any, points: Array, values: Array, colours: dict[str, Any]) -> None:
@@ -236,7 +235,7 @@ def _aspect(drawing: Drawing, y: Array, x: Array, axes: Sequence[int]) -> Any:
 
 
 def _remoteness(points: Array, nodes: Sequence[Array], drawing: Drawing) -> Array:
-    """From 0 near samples to 1 far from them. Beyond their convex hull, far begins sooner."""
+    """From 0 near samples to 1 far from them. What is usual is judged within their convex hull."""
     from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
     units = np.array(drawing.scale or np.ones(len(nodes)))
@@ -253,5 +252,4 @@ def _remoteness(points: Array, nodes: Sequence[Array], drawing: Drawing) -> Arra
     usual = max(
         np.median(distances[is_inside]) if is_inside.any() else np.quantile(distances, 0.05), least
     )
-    far = usual * np.where(is_inside, _FAR_AMONG_SAMPLES, _FAR_OUTSIDE_THEM)
-    return np.clip(distances / far - 1, 0, 1)
+    return np.clip(distances / (_FAR * usual) - 1, 0, 1)

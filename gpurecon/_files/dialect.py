@@ -109,7 +109,9 @@ def encoding_of(head: bytes) -> str:
 
 
 def unmarked(text: str) -> str:
-    """Without byte-order marks, which joined files carry midway, and the DOS end-of-file mark."""
+    """Without byte-order marks, which joined files carry midway, DOS's end mark or terminal colours."""
+    if "\x1b" in text:
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     return text.replace("\ufeff", "").replace("\x1a", "")
 
 

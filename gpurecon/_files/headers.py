@@ -71,6 +71,9 @@ def header_of(
     commented = [row for row in commented if any(map(str.isalpha, "".join(row)))]
     rows = above[-2:]
     if separator == WHITE_SPACE:
+        rows = [
+            row if len(row) == width else " ".join(row).split() for row in rows
+        ]  # at any kind of space
         rows, commented = (
             [row if len(row) == width else _with_units_joined(row) for row in part]
             for part in (rows, commented)
@@ -105,7 +108,7 @@ def header_of(
         return Header([{"x": "longitude", "y": "latitude", None: ""}[axis] for axis in hemispheres])
     # Without the names, latitude and longitude could be taken the wrong way round.
     for row in [*above[-1:], *commented[-1:]]:
-        if next(filter(None, map(geographic_axis_of, row)), None) == "y":
+        if next(filter(None, map(geographic_axis_of, " ".join(row).split())), None) == "y":
             return Header(
                 unnamed,
                 f"the header {' '.join(row)!r} does not have one name for each of the {width} "

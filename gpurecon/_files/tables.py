@@ -20,6 +20,7 @@ from .sources import ReadingOptions, open_source
 PIECE_BYTES = 1 << 24  # enough for pandas to parse at full speed
 
 _SUMMARY_ROW = r"(grand |sub-?)?totals?( \w+)?:?|(sum|summe|gesamt|mean|average|avg|median)\.?:?"
+_FEWEST_ROWS_TO_ADD = 6
 _LABEL_COLUMNS = 3
 _MOST_SUMMARY_SHARE = 0.25  # of the rows: with more, the word is a category
 
@@ -124,7 +125,9 @@ class Table:
                 raise ValueError(
                     f"columns {times} all hold times of day: keep only the one that belongs to the date"
                 )
-            self._time_of_day = times[0] if times else None
+            # A spreadsheet may give its dates as numbers of days.
+            is_a_date = kinds[k] == "date" or names[k].casefold() == "date"
+            self._time_of_day = times[0] if times and is_a_date else None
             self._date_format = self._find_date_format(k, names[k], kinds[k])
 
     def _find_date_format(self, k: int, name: str, kind: str) -> str | None:
@@ -262,6 +265,9 @@ class Table:
         points = self._points(frame)
         values = self._numbers(frame, self._chosen.values)
         is_placed = ~np.isnan(points).any(axis=1)
+        if _ends_in_sums(points) and _ends_in_sums(values):
+            is_placed[-1] = False
+            self._totals += 1
         weights = None
         if self._chosen.weights:
             weights = self._weights(frame)
@@ -282,17 +288,16 @@ class Table:
     def _points(self, frame: pd.DataFrame) -> Any:
         chosen = self._chosen.coordinates
         if self._date_format:
-            (k,) = chosen
-            days = cells.days(frame.iloc[:, k], self._labels[k], self._date_format)
-            if self._time_of_day is not None:
-                clock = cells.parts_of_a_day(
-                    frame.iloc[:, self._time_of_day], self._labels[self._time_of_day]
-                )
-                days = np.where(
-                    days % 1 == 0, days + clock, days
-                )  # unless the date has its own time
-            return days[:, None]
-        points = self._numbers(frame, chosen)
+            points = cells.days(
+                frame.iloc[:, chosen[0]], self._labels[chosen[0]], self._date_format
+            )[:, None]
+        else:
+            points = self._numbers(frame, chosen)
+        if (k := self._time_of_day) is not None:
+            clock = cells.parts_of_a_day(frame.iloc[:, k], self._labels[k])[:, None]
+            return np.where(
+                points % 1 == 0, points + clock, points
+            )  # unless the date has its own time
         # Coordinates that were stored in single precision stay so, and the fit allows for that.
         is_single = all(frame.dtypes.iloc[k] == np.float32 for k in chosen)
         return points.astype(np.float32) if is_single else points
@@ -315,3 +320,10 @@ class Table:
             raise ValueError(f"{self._label} is damaged: {error}") from error
         except (ValueError, LookupError) as error:
             raise ValueError(f"{self._label}: {error}") from error
+
+
+def _ends_in_sums(table: Any) -> bool:
+    """Whether its last row adds up all the others, as a row of totals does in any language."""
+    if len(table) < _FEWEST_ROWS_TO_ADD or not table[-1].all():
+        return False
+    return bool(np.allclose(table[-1], np.nansum(table[:-1], axis=0), rtol=1e-4, atol=0))
