@@ -100,6 +100,10 @@ def main():
         for choosing, solving in [groups.pop(name)]
     ]
     small = [duration(run["seconds"]) for run in groups.pop("1,000 points")]
+    gradients = ["| Job | Forward | With the backward pass, over that |", "|---|---|---|"] + [
+        f"| {run['name']} | {duration(run['forward'])} | {run['seconds'] / run['forward']:.1f} × |"
+        for run in groups.pop("gradients", [])
+    ]
     workloads, ratios = workload_table(groups)
     workloads += [
         "",
@@ -113,7 +117,8 @@ def main():
         f"{cpu.library().instruction_set}, with {source}."
     )
     text = PAGE.read_text(encoding="utf-8")
-    for mark, lines in (("workloads", [machine, "", *workloads]), ("kernels", kernels)):
+    tables = {"workloads": [machine, "", *workloads], "gradients": gradients, "kernels": kernels}
+    for mark, lines in tables.items():
         block = "\n".join([f"<!-- {mark} -->", *lines, f"<!-- end of {mark} -->"])
         text = re.sub(rf"<!-- {mark} -->.*<!-- end of {mark} -->", block, text, flags=re.DOTALL)
         print(*lines, sep="\n")

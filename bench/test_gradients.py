@@ -51,6 +51,6 @@ def test_backward_pass(benchmark, name):
         start = time.perf_counter()
         function(*plain)
         forward.append(time.perf_counter() - start)
+    benchmark.group = "gradients"
     benchmark.pedantic(lambda: torch.autograd.grad(function(*tracked), tracked, pull), rounds=3)
-    benchmark.extra_info["over_forward"] = ratio = benchmark.stats["min"] / min(forward)
-    print(f"\n| {name} | {ratio:.1f} |")
+    benchmark.extra_info.update(name=name, forward=min(forward))

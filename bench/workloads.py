@@ -267,8 +267,10 @@ def widefield(shape=(64, 256, 256), peak=100):
     """Filaments and shells that go on beyond the stack."""
     from skimage import restoration
 
-    psf, rng = fluorescence.epfl("bars_psf"), np.random.default_rng(0)
-    psf = psf / psf.sum()
+    has_data = data_file("blurred/epfl-bars-bead.npz")
+    psf = fluorescence.epfl("bars_psf") if has_data else fluorescence.widefield_psf((31, 63, 63))
+    rng = np.random.default_rng(0)
+    psf = (psf / psf.sum()).astype(np.float32)
     whole = tuple(length + 32 for length in shape)
     part = fluorescence.filaments(rng, (48, 96, 96)) + fluorescence.shells(rng, (48, 96, 96)) / 8
     scene = np.pad(

@@ -13,7 +13,8 @@ from .. import __version__
 from .demo import demo
 from .grid_command import grid
 from .info import info
-from .picture_commands import deconvolve, inpaint, resize, superresolve
+from .inpaint_command import inpaint
+from .picture_commands import deconvolve, resize, superresolve
 
 # The exit status.
 _FAILED = 1

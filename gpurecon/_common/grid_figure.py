@@ -34,7 +34,7 @@ class Drawing(NamedTuple):
     axis_names: Sequence[str]
     channel_names: Sequence[str]
     points: Sequence[Array] | None = None
-    """A vector for each axis: all the samples, or a random part."""
+    """A vector for each axis: all the samples, or an even part."""
     sample_values: Array = None
     scale: Sequence[float] | None = None
     """The length on each axis that counts as 1."""

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .arrays import Origin, adopt, device_of, move
+from .arrays import adopt, device_of, move
 from .device import Array, Device
 
 Backward = Callable[[Array], Mapping[str, Array]]
@@ -61,8 +61,8 @@ class Tape:
                 found = backward(move(adopt("the gradient", of_result)[0], device))
                 return [_like(found[name], tensor) for name, tensor in tensors.items()]
 
-        if not isinstance(result, torch.Tensor):
-            result = _like(adopt("the result", result)[0], None)
+        if not isinstance(result, torch.Tensor):  # a small tensor beside CuPy arrays
+            result = torch.from_dlpack(result)
         return _function().apply(lambda: result, gradients, *tensors.values())
 
 
@@ -79,12 +79,8 @@ def on_torch_with_gradients(arrays: Sequence[Any]) -> list[Any] | None:
 
 def _like(array: Array, tensor: Any) -> Any:
     """As a tensor of that one's device, type and shape, summed over any axes that it was broadcast along."""
-    import torch
-
-    device = device_of(array)
-    converted = Origin(device, torch.from_dlpack).deliver(device.asarray(array))
-    if tensor is None:
-        return converted
+    _, origin = adopt("an input", tensor.detach())
+    converted = origin.deliver(device_of(array).asarray(array))
     if converted.is_complex() and not tensor.is_complex():
         converted = converted.real
     if converted.numel() == tensor.numel():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, Progress, as_real, checks, labels, ticker
+from ..._common import Image, Progress, Tick, as_real, checks, labels, ticker
 from ..._device import Array, Device, gather, host_parameter
 from . import frames as fusion
 from .channels import checked_psfs, restore_channels
@@ -46,10 +46,14 @@ class Axes:
         return None if self.time is None else sum(axis < self.time for axis in self.space)
 
 
-def shared_psfs(kernels: Sequence[Array], flat_axes: tuple[int, ...] = ()) -> list[Psf]:
-    """Channels that have the same kernel get the same spectrum."""
+def _psf_of_each(
+    kernels: Sequence[Array], real_channels: int, flat_axes: tuple[int, ...] = ()
+) -> list[Psf]:
+    """Those that have the same kernel, as the two parts of a complex channel do, share its spectrum."""
     by_identity = {id(kernel): Psf(kernel.sum(axis=flat_axes)) for kernel in kernels}
-    return [by_identity[id(kernel)] for kernel in kernels]
+    return [
+        by_identity[id(kernel)] for kernel in kernels for _ in range(real_channels // len(kernels))
+    ]
 
 
 def deconvolve_with(
@@ -77,8 +81,7 @@ def deconvolve_with(
         ]
         squeezed = series.squeeze(tuple(1 + axis for axis in flat_axes))
         channels = [squeezed[..., k] for k in range(parts.shape[-1])]
-        psfs = shared_psfs(axes.psfs(psf), flat_axes)
-        psfs = [psfs[k * len(psfs) // len(channels)] for k in range(len(channels))]
+        psfs = _psf_of_each(axes.psfs(psf), len(channels), flat_axes)
         if options.wraps:
             options = replace(options, wraps=tuple(np.delete(options.wraps, flat_axes).tolist()))
         busiest = busiest_moment(squeezed, target.to_host)
@@ -90,24 +93,7 @@ def deconvolve_with(
         ]
 
         def restore(k: int, moments: Array, options: DeconvolutionOptions) -> Restored:
-            """What is estimated at the busiest moment holds for all, so that they can be compared."""
-            first, found = deconvolve_channel(
-                target, target.asarray(moments[busiest]), psfs[k], options, tick
-            )
-            if len(moments) == 1:
-                return Restored(first[None], found)
-            results = target.xp.empty(moments.shape, moments.dtype)
-            results[busiest] = first
-            del first
-            for moment in (m for m in range(len(moments)) if m != busiest):
-                data = target.asarray(moments[moment])
-                is_lost = bool(target.xp.isnan(data).all())
-                results[moment] = (
-                    data
-                    if is_lost
-                    else deconvolve_channel(target, data, psfs[k], found, tick).pixels
-                )
-            return Restored(results, found)
+            return _series_restored(target, moments, busiest, psfs[k], options, tick)
 
         may_be_colours = (
             len(in_space) == 2 and len(channels) == axes.channels and len(set(psfs)) == 1
@@ -117,6 +103,27 @@ def deconvolve_with(
         pixels = pixels[0] if time is None else target.asarray(target.xp.moveaxis(pixels, 0, time))
         result = origin.deliver(picture.arranged(target, pixels.view(picture.pixels.dtype)))
     return labels.like(image, result), [channel.options for channel in restored]
+
+
+def _series_restored(
+    device: Device,
+    moments: Array,
+    busiest: int,
+    psf: Psf,
+    options: DeconvolutionOptions,
+    tick: Tick,
+) -> Restored:
+    """What is estimated at the busiest moment holds for all, so that they can be compared."""
+    first, found = deconvolve_channel(device, device.asarray(moments[busiest]), psf, options, tick)
+    if len(moments) == 1:
+        return Restored(first[None], found)
+    results = device.xp.full(moments.shape, np.nan, moments.dtype)
+    results[busiest] = first
+    del first
+    for moment, data in enumerate(map(device.asarray, moments)):
+        if moment != busiest and not bool(device.xp.isnan(data).all()):
+            results[moment] = deconvolve_channel(device, data, psf, found, tick).pixels
+    return Restored(results, found)
 
 
 def _joined(device: Device, restored: Sequence[Restored]) -> Array:
@@ -153,8 +160,7 @@ def superresolve_with(
         kernels = checked_psfs(
             np.ones((1, 1)) if psf is None else psf, 2, stack.pixels.shape[-1], place
         )
-        psfs = shared_psfs(kernels)
-        psfs = [psfs[k * len(psfs) // len(channels)] for k in range(len(channels))]
+        psfs = _psf_of_each(kernels, len(channels))
         moves = (
             shifts_of(target, stack, 0) if shifts is None else _checked_shifts(shifts, stack.shape)
         )

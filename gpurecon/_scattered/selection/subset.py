@@ -16,7 +16,7 @@ from ..grid import Grid
 # grid they are a smaller part of it and hold nearly all, or no samples would be near enough to each
 # other to show the noise.
 _LEAST_RARITY = 16
-_NODES_PER_RARITY = 1 << 18
+_NODES_PER_RARITY = 1 << 20
 _DENSE_WINDOWS = 63
 _UNUSABLE = 2  # the rank, as in kernels/scattered/neighbourhoods.h
 

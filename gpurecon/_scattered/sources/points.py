@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from ..._common import Tick, as_real, ceil_div, hashed_uniform
+from ..._common import Tick, as_real, ceil_div
 from ..._device import Array, Device, count_true
 from ..adjoint import Gradients, Pullback, gradients_of
 from ..covariates import with_effects
@@ -155,12 +155,13 @@ class PointSet:
         return data
 
     def with_some_samples(self, data: SplineData, values: Values) -> SplineData:
-        """A bounded random part, for figures."""
-        count, channels = len(self.points), values.table.view(values.dtype)[:, :_CHANNELS_TO_SHOW]
-        if count <= _SAMPLES_TO_SHOW:
-            return data._replace(some_samples=(self.points.copy(), channels.copy()))
-        rows = (hashed_uniform(self.device, 1, _SAMPLES_TO_SHOW)[0] * count).astype(np.int64)
-        return data._replace(some_samples=(self.points[rows], channels[rows]))
+        """A bounded part, for figures."""
+        count = len(self.points)
+        stride = ceil_div(count, _SAMPLES_TO_SHOW)
+        while math.gcd(stride, count) > 1:  # or it could fall in step with the rows of a lattice
+            stride += 1
+        channels = values.table.view(values.dtype)[::stride, :_CHANNELS_TO_SHOW]
+        return data._replace(some_samples=(self.points[::stride].copy(), channels.copy()))
 
     def _values_to_choose_on(self, values: Values, tick: Tick) -> Values:
         """Less the covariates' effects, as a first choice that ignores the covariates shows them."""
