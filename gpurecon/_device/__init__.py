@@ -16,7 +16,7 @@ from .catalogue import kernels
 from .cpu import CPU, set_threads
 from .cuda import open_gpu
 from .device import Array, Device, Launch, Program
-from .reduce import count_true, places_by_label, sum_launches, summary
+from .reduce import count_true, places_by_label, sum_launches, summary, summary_of_all
 
 __all__ = [
     "CPU",
@@ -42,4 +42,5 @@ __all__ = [
     "set_threads",
     "sum_launches",
     "summary",
+    "summary_of_all",
 ]

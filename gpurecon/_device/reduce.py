@@ -59,10 +59,15 @@ def summary(
     return Summary(least.min(axis=1), largest.max(axis=1), *(part.sum(axis=1) for part in sums))
 
 
+def summary_of_all(device: Device, array: Array) -> Summary:
+    """Of an array of any shape, taken as a single row."""
+    return summary(device, array.reshape(1, -1))
+
+
 def count_true(device: Device, flags: Array) -> int:
     if isinstance(flags, np.ndarray | np.generic) or flags.size == 0:
         return int(np.count_nonzero(flags)) if flags.size else 0
-    return int(summary(device, device.asarray(flags).reshape(1, -1)).nonzero[0])
+    return int(summary_of_all(device, device.asarray(flags)).nonzero[0])
 
 
 def places_by_label(

@@ -7,7 +7,7 @@ Wiener's filter. Where samples are dense the true variance is level, and nearly 
 
 import numpy as np
 
-from ..._device import Array, Device, summary
+from ..._device import Array, Device, summary_of_all
 from ..._splines import Taps
 
 _BLUR = np.array([1, 4, 6, 4, 1]) / 16
@@ -42,7 +42,7 @@ def despeckled(device: Device, logs: Array, noise: Array) -> tuple[Array, float]
         kept_noise += xp.maximum(power - noise_power, 0) / (power + tiny) * noise_detail
         logs, noise = smoother, smoother_noise
     before, after = (
-        summary(device, (first_noise * other).reshape(1, -1)).total[0]
+        summary_of_all(device, first_noise * other).total[0]
         for other in (first_noise, kept_noise + noise)
     )
     return kept + logs, float(after / before) if before > 0 else 1.0

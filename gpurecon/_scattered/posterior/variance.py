@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import Tick, ceil_div
-from ..._device import Array, summary
+from ..._device import Array, summary_of_all
 from ..._splines import Taps
 from .. import tuned
 from ..options import FitOptions
@@ -126,7 +126,7 @@ class _Squares:
         variance = self._exact + (even + odd) / self.count
 
         def mean(array: Array) -> float:
-            return float(summary(device, array.reshape(1, -1)).total[0]) / array.size
+            return float(summary_of_all(device, array).total[0]) / array.size
 
         # Speckle is about a cell wide, so two points to a cell show all of it.
         stride = max(self._per_cell // 2, 1)

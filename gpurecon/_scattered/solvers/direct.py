@@ -12,7 +12,7 @@ import numpy as np
 from ... import _banded
 from ..._banded import Factorisation, Matrices
 from ..._common import Tick, ceil_div, ignore
-from ..._device import Array, Device, summary
+from ..._device import Array, Device, summary_of_all
 from ..._multigrid import Outcome
 from ..._splines import MOST_TAPS, Axis, differentiate, gauss_rule
 from ..options import FitOptions, Regularisation
@@ -210,7 +210,7 @@ class LineSystem:
         # Only a free line has a slope, and its unknowns are in order.
         centres = self._device.xp.arange(self._chain.size) - (self._chain.taps - 2) / 2
         level, _, _, slope = trend.plane[0].tolist()
-        heaviest = float(summary(self._device, self._term.grams.reshape(1, -1)).largest[0])
+        heaviest = float(summary_of_all(self._device, self._term.grams).largest[0])
         row_sum = self._chain.taps**2 * heaviest + self._penalty_row_sum
         return Unknowns(..., (level + slope * centres).reshape(1, -1, 1), row_sum)
 

@@ -14,7 +14,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._common import Tick, ignore
-from ..._device import Array, Device, summary
+from ..._device import Array, Device, summary_of_all
 from ..._multigrid import Outcome
 from ..options import Regularisation
 from ..terms import RightSide, Trend
@@ -150,15 +150,15 @@ class _Search:
         """The last change, relative to the spread."""
 
     def _mean(self, array: Array) -> float:
-        return float(summary(self._device, array.reshape(1, -1)).total[0]) / array.size
+        return float(summary_of_all(self._device, array).total[0]) / array.size
 
     def _least(self, array: Array) -> float:
-        return float(summary(self._device, array.reshape(1, -1)).least[0])
+        return float(summary_of_all(self._device, array).least[0])
 
     def _rms(self, array: Array) -> float:
         """Of the values at the nodes."""
         nodes = self._device.asarray(self._unknowns.readout.of(array))
-        return math.sqrt(summary(self._device, nodes.reshape(1, -1)).squares[0] / nodes.size)
+        return math.sqrt(summary_of_all(self._device, nodes).squares[0] / nodes.size)
 
     def _spread(self) -> float:
         coefficients = self._x + self._unknowns.plane

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common import Tick, ignore
-from ..._device import Array, Launch, summary
+from ..._device import Array, Launch, summary_of_all
 from ..._multigrid import (
     ConjugateGradients,
     Cycle,
@@ -107,7 +107,7 @@ class MultigridEquations:
         term = self._term
         heaviest = term.heaviest_bin
         if springs is not None:
-            heaviest += float(summary(term.device, springs.reshape(1, -1)).largest[0])
+            heaviest += float(summary_of_all(term.device, springs).largest[0])
             springs = term.layout.pack(term.device, springs.swapaxes(2, 3))
         dtypes = precisions(self._shapes, penalty.weights, heaviest)
         form = self._form(penalty, dtypes[0])

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._common import hashed_uniform
-from ..._device import Array, Device, sum_launches, summary
+from ..._device import Array, Device, sum_launches, summary, summary_of_all
 from ..grid import BIN, Grid
 from .plane import PositionMoments, Trend
 
@@ -171,7 +171,7 @@ class Samples:
         sizes = (self.starts[1:] - self.starts[:-1]).reshape(bins)
         whole_blocks = sizes[: z * sides[0], : y * sides[1], : x * sides[2]]
         by_block = whole_blocks.reshape(z, sides[0], y, sides[1], x, sides[2]).sum(axis=(1, 3, 5))
-        fewest = summary(self.device, by_block.reshape(1, -1)).least[0]
+        fewest = summary_of_all(self.device, by_block).least[0]
         lightest = 1 if self.weights is None else summary(self.device, self.weights[None]).least[0]
         return float(fewest * lightest / _BLOCK**3)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._device import Array, summary
+from ...._device import Array, summary_of_all
 from .. import tuned
 from ..patches import shrink_tiles
 from .exposure import Exposure
@@ -75,7 +75,7 @@ def light_levels(exposure: Exposure, background: float) -> tuple[float, float]:
     unseen = device.xp.isnan(exposure.counts)
     values[...] = exposure.counts
     device.xp.copyto(values, 0, where=unseen)
-    found = summary(device, values.reshape(1, -1))
+    found = summary_of_all(device, values)
     mean = found.total[0] / max(unseen.size - int(unseen.sum()), 1)
     peak = max(found.largest[0] - background, _ROUND_OFF * (1 + background))
     return float(max(mean - background, _ROUND_OFF * peak)), float(peak)
@@ -203,7 +203,7 @@ class Accelerated:
         """It follows the noise that the steps have let in, up to a share of the bright parts' root."""
         if not self._schedule.thresholds:
             blur = self._exposure.blur
-            found = summary(blur.device, blur.scene.reshape(1, -1))
+            found = summary_of_all(blur.device, blur.scene)
             bright_root = math.sqrt(found.squares[0] / found.total[0])
             classic_steps = 1 + self._steps**2 / 8
             self.thresholds.append(

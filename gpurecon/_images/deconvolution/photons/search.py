@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...._common import hashed_uniform
-from ...._device import Array, Device, summary
+from ...._device import Array, Device, summary_of_all
 from .. import spectra, tuned
 from .exposure import Exposure
 from .iteration import Accelerated, Classic, Range, Schedule, light_levels
@@ -83,7 +83,7 @@ class _Judge:
         device.xp.copyto(misfit, 0, where=self._is_mute)
         error = self._weighted(misfit)
         error += self._held_out_noise
-        self.scores.append(float(summary(device, error.reshape(1, -1)).squares[0]))
+        self.scores.append(float(summary_of_all(device, error).squares[0]))
 
 
 def _is_past_its_best(scores: Array) -> bool:
@@ -119,6 +119,6 @@ def search(exposure: Exposure, psf: Array, span: Range, is_classic: bool) -> tup
 
 def _steps_for_sparsity(device: Device, scene: Array) -> int:
     """A sparse scene goes on getting better for a while after its blurred image has stopped."""
-    found = summary(device, scene.reshape(1, -1))
+    found = summary_of_all(device, scene)
     bright_over_mean = found.squares[0] * scene.size / (found.total[0] ** 2 or 1)
     return round(tuned.STEPS_PER_DECADE_OF_SPARSITY * math.log10(max(bright_over_mean, 1)))
