@@ -76,6 +76,10 @@ CALLS = {
     "warp": (lambda a, c: gpurecon.warp(a, c, 40), PICTURE, np.indices(PICTURE.shape) / 4),
     "resample": (lambda a, x: gpurecon.resample(a, x, 20, smoothing=1e-3), HOLES, LINES),
     "deconvolve": (lambda a: gpurecon.deconvolve(a, BLUR, iterations=2), PICTURE),
+    "photons": (
+        lambda a: gpurecon.deconvolve(a, BLUR, noise="poisson", iterations=2),
+        np.abs(PICTURE),
+    ),
     "dual": (lambda a: gpurecon.deconvolve(a, BLUR, method="dual"), PICTURE),
     "wavelet": (lambda a: gpurecon.deconvolve(a, BLUR, method="wavelet", iterations=1), PICTURE),
     "superresolve": (
