@@ -21,6 +21,15 @@ RECORD Layout {
   Index channels;
 };
 
+// Lines are padded, so a SIMD loop may run on to a whole number of vectors and spare its tail.
+template <int Width>
+DEVICE int padded_count(const Layout& grid, Index column, int count) {
+  if (Width == 1) return 1;
+  constexpr int vector = 8;  // the pitch is a multiple of this
+  const int whole = (count + vector - 1) & ~(vector - 1);
+  return column + whole + 2 * HALO <= grid.pitch ? whole : count;
+}
+
 // A line of a grid, or an offset from one line to another.
 struct Line {
   Index z, y;

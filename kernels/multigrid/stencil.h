@@ -2,15 +2,6 @@
 #pragma once
 #include "multigrid/layout.h"
 
-// Lines are padded, so a SIMD loop may run on to a whole number of vectors and spare its tail.
-template <int Width>
-DEVICE int padded_count(const Layout& grid, Index column, int count) {
-  if (Width == 1) return 1;
-  constexpr int vector = 8;  // the pitch is a multiple of this
-  const int whole = (count + vector - 1) & ~(vector - 1);
-  return column + whole + 2 * HALO <= grid.pitch ? whole : count;
-}
-
 // sum[i] += the couplings of columns column + i with the line `x`. `a` and `step` are a Coupling;
 // R is the radius along a line.
 template <int R, class T>

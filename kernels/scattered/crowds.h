@@ -83,9 +83,9 @@ KERNEL assemble_crowds(Team<256> run, Domain domain, Layout grid, const Index* b
   const int lines = int(grid.radius[0] + 1) * (N + 1);
   const int from = int(run.row / lines % lines);
   const int to = int(run.row % lines);
-  if (to < from) return;
   const int z = from / (N + 1), y = from % (N + 1);
   const int other_z = to / (N + 1), other_y = to % (N + 1);
+  if (other_z < z || other_y < y) return;
   const Index bin = bins[run.row / (lines * lines)];
   Batch<T, N> batch;
   batch.cell = line_of_bin(domain, bin);
@@ -101,14 +101,14 @@ KERNEL assemble_crowds(Team<256> run, Domain domain, Layout grid, const Index* b
       UNROLL
       for (int k = 0; k <= N; ++k) {
         UNROLL
-        for (int m = 0; m <= N; ++m)
+        for (int m = k; m <= N; ++m)
           sum[k][m] += both * batch.weight[2][k][0] * batch.weight[2][m][0];
       }
     });
     UNROLL
     for (int k = 0; k <= N; ++k) {
       UNROLL
-      for (int m = 0; m <= N; ++m)
+      for (int m = k; m <= N; ++m)
         add_team_sum(run, sum[k][m], entries + (m - k) * grid.pitch + column + k);
     }
   }

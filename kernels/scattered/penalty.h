@@ -63,6 +63,133 @@ KERNEL add_penalty(Run<1280> run, Layout grid, Penalty penalty, const double* gr
   }
 }
 
+// The penalty's work across lines: what the Gram matrices along z and y make of x on one line, for
+// each order of derivative along x.
+template <class T, int R>
+struct AcrossLines {
+  const Layout& grid;
+  const Penalty& penalty;
+  const double *gram_z, *gram_y;
+  Line line;
+  const T* x;  // the first column to work on, of line 0
+  int count;   // of columns
+
+  DEVICE double entry(int axis, int order, Index d) const {
+    const Index at = gram_at(grid, penalty, axis, order, d);
+    return axis == 0 ? gram_z[at + line.z] : gram_y[at + line.y];
+  }
+
+  // Of the plane dz away, for each [order along y][order along x].
+  DEVICE void plane_factors(Index dz, T (&mix)[3][3]) const {
+    UNROLL
+    for (int order_z = 0; order_z < 3; ++order_z) {
+      if (order_z > 0 && grid.radius[0] == 0) continue;
+      const T along_z = narrowed<T>(entry(0, order_z, dz));
+      UNROLL
+      for (int order_y = 0; order_z + order_y < 3; ++order_y) {
+        UNROLL
+        for (int order_x = 0; order_z + order_y + order_x < 3; ++order_x)
+          mix[order_y][order_x] +=
+              narrowed<T>(weight_of(penalty, order_z, order_y, order_x)) * along_z;
+      }
+    }
+  }
+
+  DEVICE const T* columns_of(Line other) const {
+    return x + number_of(grid, other) * grid.channels * grid.pitch;
+  }
+
+  // For any line.
+  template <int Width>
+  DEVICE void add_to(T (&sum)[3][Width]) const {
+    T across[3][2 * R + 1];
+    UNROLL
+    for (int order = 0; order < 3; ++order) {
+      UNROLL
+      for (int d = -R; d <= R; ++d) across[order][d + R] = narrowed<T>(entry(1, order, d));
+    }
+    for (Index dz = -grid.radius[0]; dz <= grid.radius[0]; ++dz) {
+      const Index z = node_at(line.z + dz, grid.size[0], grid.periodic[0]);
+      if (z < 0) continue;
+      T mix[3][3] = {};
+      plane_factors(dz, mix);
+      const T* lines[2 * R + 1];
+      UNROLL
+      for (int d = -R; d <= R; ++d) {
+        // Beyond an end the Gram entry is zero, so any line will do.
+        const Index y = greater<Index>(0, node_at(line.y + d, grid.size[1], grid.periodic[1]));
+        lines[d + R] = columns_of({z, y});
+      }
+      EACH(i, count) {
+        T v0 = 0, v1 = 0, v2 = 0;
+        UNROLL
+        for (int d = 0; d <= 2 * R; ++d) {
+          v0 += across[0][d] * lines[d][i];
+          v1 += across[1][d] * lines[d][i];
+          v2 += across[2][d] * lines[d][i];
+        }
+        sum[0][i] += mix[0][0] * v0 + mix[1][0] * v1 + mix[2][0] * v2;
+        sum[1][i] += mix[0][1] * v0 + mix[1][1] * v1;
+        sum[2][i] += mix[0][2] * v0;
+      }
+    }
+  }
+
+  // Whether the line is clear of the ends, and its couplings are the same on both sides.
+  DEVICE bool is_symmetric() const {
+    UNROLL
+    for (int axis = 0; axis < 2; ++axis) {
+      const Index node = axis == 0 ? line.z : line.y, radius = grid.radius[axis];
+      if (node < radius || node + radius >= grid.size[axis]) return false;
+      for (Index d = 1; d <= radius; ++d)
+        for (int order = 0; order < 3; ++order)
+          if (entry(axis, order, d) != entry(axis, order, -d)) return false;
+    }
+    return true;
+  }
+
+  // For a symmetric line: those that share a coupling are added up first, which halves the work.
+  template <int Width>
+  DEVICE void add_folded_to(T (&sum)[3][Width]) const {
+    const Index next_line = grid.channels * grid.pitch;
+    for (Index dz = 0; dz <= grid.radius[0]; ++dz) {
+      T mix[3][3] = {}, coupling[3][R + 1] = {};
+      plane_factors(dz, mix);
+      UNROLL
+      for (int order_y = 0; order_y < 3; ++order_y) {
+        UNROLL
+        for (int order_x = 0; order_y + order_x < 3; ++order_x) {
+          UNROLL
+          for (int d = 0; d <= R; ++d)
+            coupling[order_x][d] += mix[order_y][order_x] * T(entry(1, order_y, d));
+        }
+      }
+      const auto add = [&](auto in_planes) {  // in_planes(k) is element k of the planes' sum
+        EACH(i, count) {
+          T v0 = sum[0][i], v1 = sum[1][i], v2 = sum[2][i];
+          UNROLL
+          for (int d = 0; d <= R; ++d) {
+            T folded = in_planes(i + d * next_line);
+            if (d > 0) folded += in_planes(i - d * next_line);
+            v0 += coupling[0][d] * folded;
+            v1 += coupling[1][d] * folded;
+            v2 += coupling[2][d] * folded;
+          }
+          sum[0][i] = v0;
+          sum[1][i] = v1;
+          sum[2][i] = v2;
+        }
+      };
+      const T* ahead = columns_of({line.z + dz, line.y});
+      const T* behind = columns_of({line.z - dz, line.y});
+      if (dz == 0)
+        add([=](Index k) { return ahead[k]; });
+      else
+        add([=](Index k) { return ahead[k] + behind[k]; });
+    }
+  }
+};
+
 // y = base + factor * (penalty x) with nothing stored per node, for the rows (lines x channels)
 // from `first_row` on; a null base is zero. Phase 0 filters across lines into
 // scratch[row][order][pitch], and phase 1 along them.
@@ -73,21 +200,16 @@ KERNEL penalty_product(Run<1280> run, Layout grid, Penalty penalty, const double
                        const T* x, double factor, const T* base, T* y) {
   const Index row = first_row + run.row;
   const Index size = grid.size[2];
-  // For each order along x, what the Gram matrices along z and y make of x.
+  const int padded = padded_count<WIDTH>(grid, run.column, run.count);
   T* u0 = scratch + run.row * 3 * grid.pitch + HALO + run.column;
-  T* u1 = u0 + grid.pitch;
-  T* u2 = u1 + grid.pitch;
   if (run.phase == 1) {
-    const T* g0 = gram_x + gram_at(grid, penalty, 2, 0, 0) + run.column;
-    const T* g1 = g0 + (2 * R + 1) * grid.pitch;
-    const T* g2 = g1 + (2 * R + 1) * grid.pitch;
     T sum[WIDTH];
-    EACH(i, run.count) sum[i] = 0;
+    EACH(i, padded) sum[i] = 0;
     UNROLL
     for (int order = 0; order < 3; ++order) {
-      const T* g = order == 0 ? g0 : order == 1 ? g1 : g2;
+      const T* g = gram_x + gram_at(grid, penalty, 2, order, 0) + run.column;
       const T* u = u0 + order * grid.pitch;
-      EACH(i, run.count) {
+      EACH(i, padded) {
         T product = 0;
         UNROLL
         for (int d = -R; d <= R; ++d) product += g[d * grid.pitch + i] * u[i + d];
@@ -103,55 +225,21 @@ KERNEL penalty_product(Run<1280> run, Layout grid, Penalty penalty, const double
     return;
   }
   const Line line = line_at(grid, row / grid.channels);
-  T across[3][2 * R + 1], sum[3][WIDTH];
+  const T* columns = x + vector_at(grid, 0, row % grid.channels) + run.column;
+  const AcrossLines<T, R> across{grid, penalty, gram_z, gram_y, line, columns, padded};
+  T sum[3][WIDTH];
   UNROLL
   for (int order = 0; order < 3; ++order) {
-    UNROLL
-    for (int d = -R; d <= R; ++d)
-      across[order][d + R] = narrowed<T>(gram_y[gram_at(grid, penalty, 1, order, d) + line.y]);
-    EACH(i, run.count) sum[order][i] = 0;
+    EACH(i, padded) sum[order][i] = 0;
   }
-  for (Index dz = -grid.radius[0]; dz <= grid.radius[0]; ++dz) {
-    const Index z = node_at(line.z + dz, grid.size[0], grid.periodic[0]);
-    if (z < 0) continue;
-    T mix[3][3] = {};  // this plane's factor for each [order along y][order along x]
-    UNROLL
-    for (int order_z = 0; order_z < 3; ++order_z) {
-      if (order_z > 0 && grid.radius[0] == 0) continue;
-      const T entry = narrowed<T>(gram_z[gram_at(grid, penalty, 0, order_z, dz) + line.z]);
-      UNROLL
-      for (int order_y = 0; order_z + order_y < 3; ++order_y) {
-        UNROLL
-        for (int order_x = 0; order_z + order_y + order_x < 3; ++order_x)
-          mix[order_y][order_x] +=
-              narrowed<T>(weight_of(penalty, order_z, order_y, order_x)) * entry;
-      }
-    }
-    const T* lines[2 * R + 1];
-    UNROLL
-    for (int d = -R; d <= R; ++d) {
-      // Beyond an end the Gram entry is zero, so any line will do.
-      const Index other = greater<Index>(0, node_at(line.y + d, grid.size[1], grid.periodic[1]));
-      lines[d + R] =
-          x + vector_at(grid, z * grid.size[1] + other, row % grid.channels) + run.column;
-    }
-    EACH(i, run.count) {
-      T v0 = 0, v1 = 0, v2 = 0;
-      UNROLL
-      for (int d = 0; d <= 2 * R; ++d) {
-        v0 += across[0][d] * lines[d][i];
-        v1 += across[1][d] * lines[d][i];
-        v2 += across[2][d] * lines[d][i];
-      }
-      sum[0][i] += mix[0][0] * v0 + mix[1][0] * v1 + mix[2][0] * v2;
-      sum[1][i] += mix[0][1] * v0 + mix[1][1] * v1;
-      sum[2][i] += mix[0][2] * v0;
-    }
-  }
-  EACH(i, run.count) {
-    u0[i] = sum[0][i];
-    u1[i] = sum[1][i];
-    u2[i] = sum[2][i];
+  // For a CUDA thread's one column, the test would cost what the folding saves.
+  if (WIDTH > 1 && across.is_symmetric())
+    across.add_folded_to(sum);
+  else
+    across.add_to(sum);
+  UNROLL
+  for (int order = 0; order < 3; ++order) {
+    EACH(i, run.count) u0[order * grid.pitch + i] = sum[order][i];
   }
   if (!grid.periodic[2]) return;
   // Phase 1 reads across the seam, from the halos.

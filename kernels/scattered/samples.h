@@ -258,7 +258,8 @@ KERNEL sample_misfits(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours c
   });
 }
 
-// a += S'WS. Entries past a periodic seam land in the halo, for the caller to fold back.
+// a += S'WS, at the offsets that are not negative on any axis; `complete_data` does the others.
+// Entries past a periodic seam land in the halo, for the caller to fold back.
 // Rows are lines of cells of one colour x copies.
 // variants: N = 1, 2, 3
 template <class T, int N>
@@ -270,22 +271,20 @@ KERNEL assemble_data(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
   T* own = a + copy * line_count(grid) * grid.blocks * (2 * N + 1) * pitch;
   each_batch<T, N>(run, domain, colours, run.row / copies, starts, positions, count, copy, copies,
                    most, [&](const Batch<T, N>& batch) {
-    // Along x: the weight times the B-splines of taps k and k + d, as
-    // pair[sample][d + N][k].
-    T pair[BATCH][2 * N + 1][N + 1];
+    // Along x: the weight times the B-splines of taps k and k + d, as pair[sample][d][k].
+    T pair[BATCH][N + 1][N + 1];
     for (int i = 0; i < batch.count; ++i) {
       const T weight = weights ? T(weights[batch.start + i]) : 1;
       UNROLL
-      for (int d = -N; d <= N; ++d) {
+      for (int d = 0; d <= N; ++d) {
         UNROLL
         for (int k = 0; k <= N; ++k) {
-          pair[i][d + N][k] = k + d < 0 || k + d > N
-                                  ? 0
-                                  : weight * batch.weight[2][k][i] * batch.weight[2][k + d][i];
+          pair[i][d][k] =
+              k + d > N ? 0 : weight * batch.weight[2][k][i] * batch.weight[2][k + d][i];
         }
       }
     }
-    // Each pair of the lines of coefficients that overlap this line of cells.
+    // Each of the lines of coefficients that overlap this line of cells, with those ahead of it.
     const int lines = int(grid.radius[0] + 1) * (N + 1);
     for (int from = 0; from < lines; ++from) {
       const int z = from / (N + 1);
@@ -294,6 +293,7 @@ KERNEL assemble_data(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
       for (int to = from; to < lines; ++to) {
         const int other_z = to / (N + 1);
         const int other_y = to % (N + 1);
+        if (other_y < y) continue;
         T* entries = own + stencil_at(grid, line, block_of(grid, other_z - z, other_y - y));
         T both[BATCH];
         EACH(i, batch.count) {
@@ -304,10 +304,29 @@ KERNEL assemble_data(Run<WHOLE_LINE> run, Domain domain, Layout grid, Colours co
           T* entry = entries + batch.column[i];
           EACH(k, N + 1) {
             UNROLL
-            for (int d = -N; d <= N; ++d) entry[d * pitch + k] += both[i] * pair[i][d + N][k];
+            for (int d = 0; d <= N; ++d) entry[d * pitch + k] += both[i] * pair[i][d][k];
           }
         });
       }
     }
   });
+}
+
+// The entries of S'WS at offsets that are negative along y or x. A product of tensor B-splines
+// stays the same when its two nodes swap places on one axis, so each repeats an entry that
+// `assemble_data` made. The halo must be filled. Rows are lines x blocks.
+template <class T>
+KERNEL complete_data(Run<1280> run, Layout grid, T* a) {
+  const Line offset = offset_of(grid, run.row % grid.blocks);
+  const Line line = line_at(grid, run.row / grid.blocks);
+  const Line source = shifted(grid, line, 0, lesser<Index>(offset.y, 0));
+  if (!exists(source)) return;
+  const Index block = block_of(grid, offset.z, magnitude(offset.y));
+  const T* made = a + stencil_at(grid, number_of(grid, source), block) + run.column;
+  T* own = a + stencil_at(grid, 0, run.row) + run.column;
+  const Index last = offset.y < 0 ? grid.radius[2] : -1;
+  for (Index d = -grid.radius[2]; d <= last; ++d) {
+    const T* twin = made + magnitude(d) * grid.pitch + lesser<Index>(d, 0);
+    EACH(i, run.count) own[d * grid.pitch + i] = twin[i];
+  }
 }

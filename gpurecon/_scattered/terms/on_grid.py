@@ -127,7 +127,10 @@ class SampledGrid:
         if layout.periodic[2]:  # the kernel leaves what lies past the seam in the halo
             end = HALO + layout.columns
             entries[..., HALO : HALO + self._degree] += entries[..., end : end + self._degree]
-        return PackedStencil(self.device, layout, entries).fill_halo()
+        stencil = PackedStencil(self.device, layout, entries).fill_halo()
+        rows = layout.lines * layout.blocks
+        self.device.run("complete_data", rows, layout.columns, grid=layout, a=entries)
+        return stencil.fill_halo()
 
     def spread_into(self, rows: Array, vector: Array) -> None:
         """``vector = SᵀW rows``."""
