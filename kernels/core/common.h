@@ -139,6 +139,15 @@ DEVICE int count_below(Run<Width> run, Index limit) {
 
 DEVICE double not_a_number() { return nan(""); }
 
+// Asks a CPU to load so many elements ahead of their use. They need not exist.
+template <class T>
+DEVICE void prefetch([[maybe_unused]] const T* first, [[maybe_unused]] Index count) {
+#ifndef __CUDACC__
+  constexpr Index cache_line = 64 / sizeof(T);
+  for (Index k = 0; k < count; k += cache_line) __builtin_prefetch(first + k, 0, 2);
+#endif
+}
+
 // Several work items may raise the same flag.
 DEVICE void raise_flag(bool* flag) {
 #ifdef __CUDACC__

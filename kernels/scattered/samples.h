@@ -34,6 +34,7 @@ struct Batch {
       const int last = int(domain.cells[axis] - 1);
       const bool mirror = N > 1 && domain.mirror[axis];
       auto& w = weight[axis];
+      prefetch(position + BATCH, count);  // the runs are too short for the hardware to foresee
       EACH(i, count) {
         column[i] = lesser(int(position[i]), last);
         const T t = T(position[i] - column[i]);
