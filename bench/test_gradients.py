@@ -19,7 +19,11 @@ def jobs(rng):
             lambda p, v, w: gpurecon.reconstruct(p, v, 400, weights=w),
             [points, np.sin(9 * points[:, 0]) + rng.normal(0, 0.1, len(points)), 1 + points[:, 0]],
         ),
-        "reconstruct, 3-D, smoothing given": (
+        "reconstruct, 3-D": (
+            lambda p, v: gpurecon.reconstruct(p, v, 50),
+            [few, np.sin(9 * few[:, 0]) * np.cos(7 * few[:, 1]) + rng.normal(0, 0.1, len(few))],
+        ),
+        "reconstruct, 3-D, exact samples, smoothing given": (
             lambda p, v: gpurecon.reconstruct(p, v, 50, smoothing=1e-3),
             [few, np.sin(9 * few[:, 0])],
         ),

@@ -194,3 +194,17 @@ def test_single_precision_and_no_grad(rng):
 def test_what_has_no_gradient_says_so(rng, call, message):
     with pytest.raises(ValueError, match=message):
         call(torch.tensor(rng.random((30, 2)), requires_grad=True))
+
+
+def test_interpolate_gives_the_same_gradients_when_its_taps_are_too_many_to_keep(rng, monkeypatch):
+    arrays = rng.random((9, 8, 7)), rng.uniform(-1, 9, (3, 30_000))  # several pieces of points
+    pull = torch.tensor(rng.random(30_000))
+
+    def gradients():
+        tensors = [torch.tensor(array, requires_grad=True) for array in arrays]
+        return torch.autograd.grad(gpurecon.interpolate(*tensors), tensors, pull)
+
+    kept = gradients()
+    monkeypatch.setattr("gpurecon._images.resizing.points._MOST_BYTES_OF_KEPT_TAPS", 0)
+    for own, other in zip(kept, gradients(), strict=True):
+        assert torch.equal(own, other)

@@ -12,28 +12,27 @@ from ._call import Call
 
 
 class Adjoint:
-    """The two solutions, each with an axis of right-hand sides."""
+    """The two solutions, each with an axis of right-hand sides. The sign is taken once, with x."""
 
-    def __init__(self, device: Device, x: Array, y: Array) -> None:
+    def __init__(self, device: Device, minus_x: Array, y: Array) -> None:
         self.xp = device.xp
-        self.x = x
+        self.minus_x = minus_x
         self.y = y
 
     def diagonal(self, offset: int, left: Array = None, right: Array = None) -> Array:
-        """Of ``−left rightᴴ``, by default the gradient for A: the entries (j + offset, j), in order."""
-        left, right = (self.y, self.x) if left is None else (left, right)
+        """Of ``left rightᴴ``, by default the gradient for A: the entries (j + offset, j), in order."""
+        left, right = (self.y, self.minus_x) if left is None else (left, right)
         size = left.shape[-2]
         count = max(size - abs(offset), 0)
         rows = left[..., max(offset, 0) :, :][..., :count, :]
         columns = right[..., max(-offset, 0) :, :][..., :count, :]
         products = rows * (columns.conj() if columns.dtype.kind == "c" else columns)
-        total = products[..., 0] if products.shape[-1] == 1 else products.sum(axis=-1)
-        return self.xp.negative(total, out=total)
+        return products[..., 0] if products.shape[-1] == 1 else products.sum(axis=-1)
 
     def bands(self, offsets: Sequence[int], diagonal: Callable[[int], Array]) -> Array:
         """In SciPy's storage, where each entry stays in its column."""
-        *batch, size, _ = self.x.shape
-        bands = self.xp.zeros((*batch, len(offsets), size), self.x.dtype)
+        *batch, size, _ = self.y.shape
+        bands = self.xp.zeros((*batch, len(offsets), size), self.y.dtype)
         for row, offset in enumerate(offsets):
             bands[..., row, _columns_of(offset, size)] = diagonal(offset)
         return bands
@@ -53,15 +52,17 @@ def attached(
     if not tape:
         return result
     is_vector = call.array("b", 1).ndim == 1
-    x = move(adopt("the solution", result)[0], call.device)
-    if tape.wanted != {"b"}:
-        x = x.copy()  # the caller may change the result in place
+    minus_x = None
+    if tape.wanted != {"b"}:  # a copy in any case: the caller may change the result in place
+        with call.device:
+            x = move(adopt("the solution", result)[0], call.device)
+            minus_x = -(x[..., None] if is_vector else x)
 
     def backward(gradient: Array) -> dict[str, Array]:
         y = solve_adjoint(gradient[..., None] if is_vector else gradient)
         found = {"b": y[..., 0] if is_vector else y}
-        if tape.wanted != {"b"}:
-            found |= of_the_matrix(Adjoint(call.device, x[..., None] if is_vector else x, y))
+        if minus_x is not None:
+            found |= of_the_matrix(Adjoint(call.device, minus_x, y))
         return found
 
     return tape.attach(result, call.device, backward)
@@ -107,7 +108,8 @@ def of_factor(adjoint: Adjoint, factor: Array, lower: bool) -> Array:
             ) * vectors[..., distance:, :]
         return product
 
-    pairs = [(adjoint.y, times_upper(adjoint.x)), (adjoint.x, times_upper(adjoint.y))]
+    minus_x, y = adjoint.minus_x, adjoint.y
+    pairs = [(y, times_upper(minus_x)), (minus_x, times_upper(y))]
     pairs = pairs if lower else [pair[::-1] for pair in pairs]
 
     def diagonal(offset: int) -> Array:

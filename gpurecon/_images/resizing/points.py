@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .whole_image import centred, settled_poles
 
 _BYTES_PER_TAP = 16  # its index and its weight
 _FEWEST_POINTS_AT_ONCE = 1024
+_MOST_BYTES_OF_KEPT_TAPS = 1 << 28  # for a backward pass, which otherwise computes them again
 
 
 def at_points(
@@ -45,69 +46,95 @@ def at_points(
         for axis, model in enumerate(models):
             weights = coefficients(device, weights, axis, model, options.sensor, trace)
         weights[missing] = np.nan
-    sensor = _Sensor(device, weights.shape, coordinates, models, options)
+    sensor = _Sensor(device, weights.shape, coordinates, models, options, trace is not None)
     values = sensor.values_of(weights)
     if trace is not None:
         trace.append(sensor.spread)
-    for axis in axes if slopes is not None else ():
-        assert slopes is not None
-        along = sensor._replace(
-            models=[m.slope() if k == axis else m for k, m in enumerate(models)]
-        )
-        slopes.append(functools.partial(along.values_of, weights))
+    if slopes is not None:
+        slopes += [functools.partial(sensor.values_of, weights, axis) for axis in axes]
     if options.is_local:
         return values
     around_the_mean(trace, tuple(axes), (0,))
     return (values + mean.ravel()).astype(image.dtype, copy=False)
 
 
-class _Sensor(NamedTuple):
+class _Piece(NamedTuple):
+    """The taps [axis, tap, point] of a few caches' worth of points."""
+
+    start: int
+    places: Array
+    weight: Array
+
+
+class _Sensor:
     """The tensor product of each axis's taps at each point, on coefficients of that shape."""
 
-    device: Device
-    shape: tuple[int, ...]
-    coordinates: Array
-    models: list[SceneModel]
-    options: ResizeOptions
+    def __init__(
+        self,
+        device: Device,
+        shape: tuple[int, ...],
+        coordinates: Array,
+        models: list[SceneModel],
+        options: ResizeOptions,
+        is_reused: bool,
+    ) -> None:
+        self.device = device
+        self.shape = shape
+        self.coordinates = coordinates
+        self._models = models
+        self._options = options
+        self._by_axis = [self._arguments(axis, model) for axis, model in enumerate(models)]
+        self._taps = max(arguments["taps"] for arguments in self._by_axis)
+        self._kept: list[_Piece] = []
+        if is_reused and _BYTES_PER_TAP * self._taps * coordinates.size <= _MOST_BYTES_OF_KEPT_TAPS:
+            self._kept = list(self._pieces(keep=True))
 
-    def _pieces(self) -> Iterator[tuple[int, Array, Array]]:
-        """For a few caches' worth of points at a time: the first, and the taps [axis, tap, point]."""
-        device, options = self.device, self.options
-        ndim, count = self.coordinates.shape
-        width = options.output_width(1, 1)
-        by_axis = [
-            model.kernel_arguments(device, self.shape[axis], options.sensor, width)
-            for axis, model in enumerate(self.models)
-        ]
-        taps = max(arguments["taps"] for arguments in by_axis)
-        at_once = max(
-            _FEWEST_POINTS_AT_ONCE, 4 * device.scratch_bytes // (_BYTES_PER_TAP * ndim * taps)
+    def _arguments(self, axis: int, model: SceneModel) -> dict[str, Any]:
+        width = self._options.output_width(1, 1)
+        return model.kernel_arguments(self.device, self.shape[axis], self._options.sensor, width)
+
+    def _fill(self, piece: _Piece, axis: int, arguments: dict[str, Any]) -> None:
+        points = piece.weight.shape[-1]
+        self.device.run(
+            "point_taps",
+            1,
+            points,
+            count=points,
+            coordinates=self.coordinates[axis, piece.start :],
+            stride=math.prod(self.shape[axis + 1 :]),
+            index=piece.places[axis],
+            weight=piece.weight[axis],
+            **arguments | {"taps": self._taps},
         )
-        index_buffer = device.xp.empty(ndim * taps * min(at_once, count), np.int64)
-        weight_buffer = device.xp.empty(index_buffer.shape)
-        for start in range(0, count, at_once):
-            points = min(at_once, count - start)
-            shape = (ndim, taps, points)
-            index = index_buffer[: math.prod(shape)].reshape(shape)
-            weight = weight_buffer[: math.prod(shape)].reshape(shape)
-            for axis, arguments in enumerate(by_axis):
-                device.run(
-                    "point_taps",
-                    1,
-                    points,
-                    count=points,
-                    coordinates=self.coordinates[axis, start:],
-                    stride=math.prod(self.shape[axis + 1 :]),
-                    index=index[axis],
-                    weight=weight[axis],
-                    **arguments | {"taps": taps},
-                )
-            yield start, index, weight
 
-    def values_of(self, weights: Array) -> Array:
+    def _pieces(self, keep: bool = False) -> Iterator[_Piece]:
+        """Unless they are to keep, each takes the place of the one before."""
+        device = self.device
+        ndim, count = self.coordinates.shape
+        per_point = ndim * self._taps
+        at_once = max(
+            _FEWEST_POINTS_AT_ONCE, 4 * device.scratch_bytes // (_BYTES_PER_TAP * per_point)
+        )
+        places = device.xp.empty(per_point * (count if keep else min(at_once, count)), np.int64)
+        weight = device.xp.empty(places.shape)
+        for start in range(0, count, at_once):
+            shape = (ndim, self._taps, min(at_once, count - start))
+            first = per_point * start if keep else 0
+            own = slice(first, first + math.prod(shape))
+            piece = _Piece(start, places[own].reshape(shape), weight[own].reshape(shape))
+            for axis, arguments in enumerate(self._by_axis):
+                self._fill(piece, axis, arguments)
+            yield piece
+
+    def values_of(self, weights: Array, along: int | None = None) -> Array:
+        """Or their derivatives along an axis."""
         values = self.device.xp.empty((self.coordinates.shape[1], self.shape[-1]), weights.dtype)
-        for start, index, weight in self._pieces():
-            ndim, taps, points = index.shape
+        slope = {} if along is None else self._arguments(along, self._models[along].slope())
+        for piece in self._kept or self._pieces():
+            if along is not None:
+                piece = piece._replace(weight=piece.weight.copy())
+                self._fill(piece, along, slope)
+            ndim, taps, points = piece.weight.shape
             self.device.run(
                 "gather_taps",
                 1,
@@ -115,11 +142,11 @@ class _Sensor(NamedTuple):
                 axes=ndim,
                 taps=taps,
                 count=points,
-                index=index,
-                weight=weight,
+                index=piece.places,
+                weight=piece.weight,
                 channels=self.shape[-1],
                 image=weights,
-                values=values[start:],
+                values=values[piece.start :],
             )
         return values
 
@@ -127,7 +154,7 @@ class _Sensor(NamedTuple):
         """The adjoint of `values_of`."""
         xp = self.device.xp
         total = xp.zeros(math.prod(self.shape))
-        for start, index, weight in self._pieces():
+        for start, index, weight in self._kept or self._pieces():
             ndim, taps, points = index.shape
             shares = values[start : start + points].T
             # All the taps of the last axis at once, for each choice of a tap on the others.
