@@ -14,8 +14,9 @@ from ..._device import Array
 ToHost = Callable[[Array], Array]
 """Makes a NumPy array of a small part of an image."""
 
-_GLIMPSE_PIXELS = 1 << 14
-_WINDOW_PIXELS = 1 << 18
+# These two bound the cost of looking; neither was tuned for accuracy.
+_GLIMPSE_PIXELS = 1 << 14  # that are brought to the host to find the window
+_WINDOW_PIXELS = 1 << 18  # 512², or 64³
 _WHOLE_UP_TO = 2  # times a window: cropping would save little
 
 

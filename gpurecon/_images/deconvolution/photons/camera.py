@@ -11,12 +11,12 @@ import numpy as np
 
 from ...._device import Array, Device
 
-_BLOCK_SIDES = {1: 32, 2: 8, 3: 4}
+_BLOCK_SIDES = {1: 32, 2: 8, 3: 4}  # by the number of axes: a few dozen pixels to a variance
 _NOISY_SHARE = 1 / 3  # of a block's cosine coefficients: the finest, which the blur leaves to noise
 _FEWEST_BLOCKS = 16
 _LEAST_GAIN = 1e-7  # of the range: single precision counts no more photons
 
-_ROUNDS = 12
+_ROUNDS = 12  # of reweighting the line of variance against mean
 _OUTLIER_DEVIATIONS = 3  # beyond these, a block's variance is put down to the scene
 _LEAST_MODEL = 0.1  # of the mean variance, or empty blocks would get all the weight
 _LEAST_SHOT_SHARE = 1e-3  # of the variance: the Poisson model needs a gain above 0
