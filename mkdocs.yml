@@ -31,6 +31,7 @@ nav:
   - Inside:
       - Methods: methods.md
       - Architecture: architecture.md
+extra_css: [site.css]
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search
@@ -40,5 +41,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false, warnings: false }
+            docstring_section_style: list
+            separate_signature: true
             show_root_heading: true
             show_source: false

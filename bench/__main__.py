@@ -18,7 +18,8 @@ PAGE = ROOT / "docs" / "performance.md"
 
 
 def duration(seconds):
-    return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    number, unit = (seconds * 1e3, "ms") if seconds < 1 else (seconds, "s")
+    return f"{number:.3g}\N{NO-BREAK SPACE}{unit}"
 
 
 def workload_table(groups):
@@ -70,7 +71,7 @@ def chart(ratios):
     bars = axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1)
     axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_xlim(min(1, *ratios.values()) * 0.8, max(ratios.values()) * 1.7)
+    axes.set_xlim(min(1, *ratios.values()) / 3, max(ratios.values()) * 2)
     axes.invert_yaxis()
     figure.savefig(ROOT / "docs" / "figures" / "performance.png", dpi=100)
 
