@@ -100,7 +100,10 @@ class Samples:
             shift=shift,
             starts=self.starts,
         )
-        bin_sizes = summary(device, (self.starts[1:] - self.starts[:-1])[None])
+        # In float64, which spares a GPU compiling `summary` for one more type.
+        bin_sizes = summary(
+            device, xp.subtract(self.starts[1:], self.starts[:-1], dtype=float)[None]
+        )
         self.count = int(bin_sizes.total[0])
         self.fullest = int(bin_sizes.largest[0])
         self.per_bin = self.count / max(int(bin_sizes.nonzero[0]), 1)
