@@ -73,12 +73,10 @@ struct TilePart {
     const Index end = end_row * strip.per_row;
     const auto entry = [&](T stored) { return strip.conjugated ? conjugate(stored) : stored; };
     // To the same lane's next piece, or else to the next tile.
-    [[maybe_unused]] const Index ahead = end < end_in_all ? end - first : Lanes * end;
+    const Index ahead = end < end_in_all ? end - first : Lanes * end;
     for (Index k = first; k < end; ++k) {
-#ifndef __CUDACC__
       // So many short streams defeat the hardware's prefetcher.
-      __builtin_prefetch(strip.array + start[k & (Lanes - 1)] + k + ahead, 0, 2);
-#endif
+      prefetch(strip.array + start[k & (Lanes - 1)] + k + ahead, 1);
       if (k >= strip.lacks_first && k < end_in_all) {
         // Reading all lanes at once overlaps their cache misses.
         T value[Lanes];

@@ -14,7 +14,7 @@ from ..._device import Array
 ToHost = Callable[[Array], Array]
 """Makes a NumPy array of a small part of an image."""
 
-# These two bound the cost of looking; neither was tuned for accuracy.
+# These two bound the cost of looking.
 _GLIMPSE_PIXELS = 1 << 14  # that are brought to the host to find the window
 _WINDOW_PIXELS = 1 << 18  # 512², or 64³
 _WHOLE_UP_TO = 2  # times a window: cropping would save little

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +87,7 @@ class _Sensor:
         self._taps = max(arguments["taps"] for arguments in self._by_axis)
         self._kept: list[_Piece] = []
         if is_reused and _BYTES_PER_TAP * self._taps * coordinates.size <= _MOST_BYTES_OF_KEPT_TAPS:
-            self._kept = list(self._pieces(keep=True))
+            self._kept = list(self._computed_pieces(keep=True))
 
     def _arguments(self, axis: int, model: SceneModel) -> dict[str, Any]:
         width = self._options.output_width(1, 1)
@@ -107,8 +107,11 @@ class _Sensor:
             **arguments | {"taps": self._taps},
         )
 
-    def _pieces(self, keep: bool = False) -> Iterator[_Piece]:
-        """Unless they are to keep, each takes the place of the one before."""
+    def _pieces(self) -> Iterable[_Piece]:
+        return self._kept or self._computed_pieces(keep=False)
+
+    def _computed_pieces(self, keep: bool) -> Iterator[_Piece]:
+        """With ``keep``, each has memory of its own. Otherwise each overwrites the one before."""
         device = self.device
         ndim, count = self.coordinates.shape
         per_point = ndim * self._taps
@@ -127,10 +130,10 @@ class _Sensor:
             yield piece
 
     def values_of(self, weights: Array, along: int | None = None) -> Array:
-        """Or their derivatives along an axis."""
+        """The values at the points or, if ``along`` names an axis, their derivatives along it."""
         values = self.device.xp.empty((self.coordinates.shape[1], self.shape[-1]), weights.dtype)
         slope = {} if along is None else self._arguments(along, self._models[along].slope())
-        for piece in self._kept or self._pieces():
+        for piece in self._pieces():
             if along is not None:
                 piece = piece._replace(weight=piece.weight.copy())
                 self._fill(piece, along, slope)
@@ -154,7 +157,7 @@ class _Sensor:
         """The adjoint of `values_of`."""
         xp = self.device.xp
         total = xp.zeros(math.prod(self.shape))
-        for start, index, weight in self._kept or self._pieces():
+        for start, index, weight in self._pieces():
             ndim, taps, points = index.shape
             shares = values[start : start + points].T
             # All the taps of the last axis at once, for each choice of a tap on the others.
