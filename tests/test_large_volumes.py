@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import gpurecon
 from bench.measure import peak_bytes
+from gpurecon._device import CPU
+from gpurecon._scattered import FitOptions, make_grid, solvers, terms, tuned
+from gpurecon._scattered.solvers.matrix_free import MatrixFreeLevel
 
 from . import reference
 from .reference import rms
@@ -39,7 +42,7 @@ def test_matrix_free_levels_give_the_same_fit(backend, rng, n, ndim, limit, opti
 
 
 def test_less_memory_means_more_matrix_free_levels_and_as_few_iterations():
-    points, values, grid = survey("pixels", 48, 3)
+    points, values, grid = survey("even", 48, 3)
     depths = []
     for limit in (None, 3.4e7):
         options = grid | {"smoothing": 1, "memory_limit": limit}
@@ -172,3 +175,33 @@ def test_corrections_are_in_single_precision_only_without_wide_gaps(backend, rng
     assert choices == [gap == 0]
     exact = gpurecon.reconstruct(points, values, tol=1e-9, **options)
     assert reference.rms(found - exact) < 2e-5 * exact.std()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"degree": 2, "tension": 0.3}, {"boundary": "mirror"}], ids=str
+)
+def test_the_matrix_free_smoother_has_an_upper_bound(rng, options):
+    options = {"degree": 3, "tension": 0, "boundary": "free"} | options
+    grid = make_grid(np.array([(0.0, 6)] * 3), 7, boundary=options.pop("boundary"))
+    checked = FitOptions.checked(3, smoothing=0.1, **options)
+    term = terms.SampledGrid(terms.Samples(CPU, grid, rng.uniform(0, 6, (90, 3))), checked.degree)
+    penalty = solvers.MultigridEquations(term, checked).roughness(checked.given)
+    matrix, _ = penalty.added_to(term.stencil(float), float, overwrite=True)
+    values, rows, columns = matrix.triplets()
+    dense = np.zeros((term.layout.nodes,) * 2)
+    np.add.at(dense, (rows, columns), values)
+    level = MatrixFreeLevel(term, penalty, float, degree=2)
+    root = np.sqrt(term.layout.unpack(CPU, level._inverse_bound).ravel())
+    assert 0.7 < np.linalg.eigvalsh(dense * root * root[:, None])[-1] <= 1
+
+
+def test_errors_do_not_linger_in_the_corners_of_a_volume(rng, monkeypatch):
+    points = rng.uniform(0, 32, (8000, 3))
+    options = {"shape": 33, "bounds": [(0, 32)] * 3, "smoothing": 1, "tol": 1e-7}
+    iterations = []
+    for power in (tuned.END_WEIGHT_POWER, 0):
+        monkeypatch.setattr(tuned, "END_WEIGHT_POWER", power)
+        report = gpurecon.fit(points, np.sin(points / 3).prod(axis=1), **options).report
+        assert "matrix-free" in report.levels[0]
+        iterations.append(report.iterations)
+    assert iterations[0] < 0.85 * iterations[1]

@@ -28,10 +28,14 @@ CHEBYSHEV_DEGREE = 2
 HEAVY_CHEBYSHEV_DEGREE = 6
 """The same, where patches would pay."""
 
+END_WEIGHT_POWER = 0.15
+"""In the smoother's bound, a coefficient at a free end weighs this power of how many times less of its
+squared B-spline lies on the grid. More would smooth the ends better, but their neighbours worse."""
+
 FEWEST_MATRIX_FREE_NODES = {2: 2_000_000, 3: 20_000}
 """A smaller grid has stencils whenever they fit."""
 
-MOST_MATRIX_FREE_DENSITY = {2: 0.1, 3: 1.5}
+MOST_MATRIX_FREE_DENSITY = {2: 0.1, 3: 2.0}
 """So has a level with more samples than this to a node."""
 
 MOST_MATRIX_FREE_RATIO = 100.0

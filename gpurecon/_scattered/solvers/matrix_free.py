@@ -29,12 +29,11 @@ class MatrixFreeLevel:
         self.layout = data.layout
         self.dtype = dtype
         device = data.device
-        ones = self.layout.zeros(device, dtype)
-        ones[self.layout.inside] = 1
-        bound = penalty.upper_bound(ones)
+        row_weights = penalty.row_weights(dtype)
+        bound = penalty.upper_bound(row_weights)
         # The data term has no negative entry, so its row sums bound it.
-        device.program(self._add_data_product(ones, bound, 1))()
-        self._inverse_bound = ones / device.xp.where(bound > 0, bound, 1)
+        device.program(self._add_data_product(row_weights, bound, 1))()
+        self._inverse_bound = row_weights / device.xp.where(bound > 0, bound, 1)
 
     def _add_data_product(self, x: Array, y: Array, factor: float) -> list[Launch]:
         launches = self._data.add_product(x, y, factor)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._device import Array, Device, Launch
 from ..._multigrid import Layout, PackedStencil, Transfer
 from ..._splines import ABSENT, ORDER_PAIRS, Axis, gram_bands, gram_denominator
+from .. import tuned
 from .penalty_weights import PenaltyWeights
 
 _FEWEST_SLAB_ROWS = 64  # or very long lines would leave threads with nothing to do
@@ -76,6 +77,21 @@ class Grams:
             ends[..., _END_NODES:] = whole[..., -_END_NODES:]
             stencils[k] = stencil.fill_halo()
         return Grams(layout, stencils)
+
+    def row_weights(self, dtype: Any) -> Array:
+        """A vector w, zero in its padding, that is larger where a B-spline lies partly off the grid.
+
+        For any positive w, the diagonal matrix |A| w / w bounds A. With w = 1 it would far overstate
+        the weak rows at free ends, and errors in the grid's corners would hardly be smoothed.
+        """
+        masses = [
+            gram.entries[gram.layout.inside][0, 0, 0, radius]
+            for gram, radius in zip(self.axes, self.layout.radius, strict=True)
+        ]
+        z, y, x = (((mass.max() / mass) ** tuned.END_WEIGHT_POWER).astype(dtype) for mass in masses)
+        weights = self.layout.zeros(self.device, dtype)
+        weights[self.layout.inside] = z[:, None, None, None] * y[:, None, None] * x
+        return weights
 
     def coarser(self, transfer: Transfer) -> "Grams":
         if transfer not in self._coarser:
@@ -173,30 +189,33 @@ class Roughness(NamedTuple):
         device.run("line_couplings", *couplings.shape, grid=grid, couplings=couplings, **across)
         return {"terms": arguments["terms"], "gram_x": arguments["gram_x"], "couplings": couplings}
 
-    def row_sums(self, ones: Array) -> Array:
-        """Of the magnitudes of the terms' entries: Gershgorin's bound."""
+    def row_weights(self, dtype: Any) -> Array:
+        return self.grams.row_weights(dtype)
+
+    def row_sums(self, row_weights: Array) -> Array:
+        """|R| w, with the magnitudes of the terms' entries. Over w, it is Gershgorin's bound."""
         device = self.grams.device
         axes = [gram._replace(entries=abs(gram.entries)) for gram in self.grams.axes]
         weights = self.weights._replace(per_smoothing=abs(self.weights.per_smoothing))
         magnitudes = Roughness(Grams(self.grams.layout, axes), weights)
-        sums = device.xp.zeros_like(ones)
-        device.program(magnitudes.product(ones, sums))()
+        sums = device.xp.zeros_like(row_weights)
+        device.program(magnitudes.product(row_weights, sums))()
         return sums
 
-    def upper_bound(self, ones: Array) -> Array:
+    def upper_bound(self, row_weights: Array) -> Array:
         """The row sums, scaled down as far as power iteration shows to be safe."""
-        bound = self.row_sums(ones)
-        quotient = self._replace(grams=self.grams.shortened())._largest_eigenvalue(ones.dtype)
+        bound = self.row_sums(row_weights)
+        quotient = self._replace(grams=self.grams.shortened())._largest_eigenvalue(bound.dtype)
         if quotient > _LEAST_CREDIBLE_QUOTIENT:
             bound *= min(1.0, _POWER_MARGIN * quotient)
         return bound
 
     def _largest_eigenvalue(self, dtype: Any) -> float:
-        """Over the row sums."""
+        """Over Gershgorin's bound."""
         device, xp = self.grams.device, self.grams.device.xp
-        ones = self.grams.layout.zeros(device, dtype)
-        ones[self.grams.layout.inside] = 1
-        diagonal = self.row_sums(ones) + (1 - ones)
+        row_weights = self.row_weights(dtype)
+        is_padding = row_weights == 0
+        diagonal = (self.row_sums(row_weights) + is_padding) / (row_weights + is_padding)
         x = xp.zeros_like(diagonal)
         y = xp.zeros_like(diagonal)
         # The worst modes alternate in sign along some axis, and sit at the edges; this has them all.
@@ -256,7 +275,10 @@ class ClampedRoughness(NamedTuple):
     def product(self, x: Array, y: Array, factor: float = 1, base: Array = None) -> list[Launch]:
         return self.held.product(x, y, factor, base)
 
-    def upper_bound(self, ones: Array) -> Array:
+    def row_weights(self, dtype: Any) -> Array:
+        return self.free.row_weights(dtype)
+
+    def upper_bound(self, row_weights: Array) -> Array:
         # The springs' own rows allow no scaling down, and must not hold back the others.
-        springs = abs(self.held.row_sums(ones) - self.free.row_sums(ones))
-        return self.free.upper_bound(ones) + springs
+        springs = abs(self.held.row_sums(row_weights) - self.free.row_sums(row_weights))
+        return self.free.upper_bound(row_weights) + springs

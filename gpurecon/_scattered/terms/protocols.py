@@ -77,8 +77,11 @@ class Penalty(Protocol):
         And the vector of the data's diagonal over that of λR.
         """
 
-    def upper_bound(self, ones: Array) -> Array:
-        """A vector d, of the type of a vector of ones, such that ``diag(d) − λR`` is not negative."""
+    def row_weights(self, dtype: Any) -> Array:
+        """A vector w, positive but for its padding, that suits `upper_bound`."""
+
+    def upper_bound(self, row_weights: Array) -> Array:
+        """A vector d such that ``diag(d / w) − λR`` is not negative."""
 
     def coarser(self, transfer: Transfer) -> "Penalty":
         """``Uᵀ λR U``."""
