@@ -22,7 +22,7 @@ import gpurecon.distributed
 from gpurecon._chunked import graphs
 from gpurecon._chunked.decomposition import ChannelFit, Decomposition, TaskMemory
 from gpurecon._chunked.routing import RowChunks
-from gpurecon._chunked.tables import in_box
+from gpurecon._chunked.tables import Survey, in_box
 from gpurecon._chunked.tiling import Tiling, grid_over
 from gpurecon._multigrid import ConjugateGradients
 from gpurecon._scattered import FitOptions, Regularisation, make_grid
@@ -129,9 +129,8 @@ def test_only_tiles_with_gaps_get_wide_overlaps(rng):
     fit = fit_of_a_cube(2048, 64, easy=4e9)
     table = np.c_[rng.uniform(0, 64, (10**5, 3)), np.ones((10**5, 2))]
     assert fit.parts.coarse.shape == (65, 65, 65)
-    assert fit.overlap_for((0, 0, 0), table) == (11, 11, 11)
-    assert fit.overlap_for((0, 0, 0), table[table[:, 0] > 12]) == (35, 35, 35)
-    assert fit.overlap_for((0, 0, 0), table[:0]) == (67, 67, 67)
+    for rows, overlap in [(table, 11), (table[table[:, 0] > 12], 35), (table[:0], 67)]:
+        assert fit.overlap_for(fit.covered_widths((0, 0, 0), rows)) == (overlap,) * 3
 
 
 def test_the_coarse_grid_shrinks_only_while_that_saves_memory():
@@ -142,7 +141,92 @@ def test_the_coarse_grid_shrinks_only_while_that_saves_memory():
     ]
 
 
-def test_a_sweep_over_settled_tiles_is_cheap(monkeypatch):
+@pytest.fixture
+def sweeps_only(monkeypatch):
+    monkeypatch.setattr("gpurecon._chunked.sweeps.fitted_separately", lambda *_: None)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """A small grid's coarse grid is so fine that it always takes sweeps."""
+    monkeypatch.setattr("gpurecon._chunked.decomposition._FEW_COARSE_NODES", 16)
+
+
+def sweeps_and_error(points, values, chunks, **options):
+    """The estimate after each sweep, and the true largest error over the range."""
+    estimates = []
+    result = gpurecon.distributed.reconstruct(
+        points, values, chunks=chunks, progress=lambda _, error: estimates.append(error), **options
+    )
+    exact = gpurecon.reconstruct(points, values, **options | {"tol": 1e-8, "max_iter": None})
+    return estimates, abs(result.compute() - exact).max() / np.ptp(values)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((120, 130), {}),
+        ((120, 130), {"tol": 1e-6}),
+        ((120, 130), {"degree": 1}),
+        ((120, 130), {"degree": 2, "tension": 0.3}),
+        ((120, 130), {"scale": (1, 3)}),
+        ((120, 130), {"anisotropy": [[3, 1], [1, 1]]}),
+        ((12, 13, 100), {}),
+    ],
+    ids=str,
+)
+def test_tiles_without_gaps_are_solved_once(as_if_large, rng, shape, options):
+    points = rng.random((2 * np.prod(shape), len(shape))) * np.subtract(shape, 1)
+    values = 1e6 + points[:, 0] / 50 + np.sin(points / 5).sum(1) + rng.normal(0, 0.1, len(points))
+    options = options | {"shape": shape, "smoothing": 2, "weights": rng.uniform(1, 3, len(points))}
+    estimates, error = sweeps_and_error(points, values, 64, **options)
+    assert len(estimates) == 1
+    assert error < options.get("tol", 2e-4)
+
+
+def test_separate_fits_on_gpu_workers(as_if_large, cupy):
+    points, values, grid = survey("dense", 40)
+    estimates, error = sweeps_and_error(points, values, (20, 41), smoothing=1, **grid)
+    assert machine.kernels_run
+    assert len(estimates) == 1
+    assert error < 2e-4
+
+
+@pytest.mark.parametrize("chunks", [(48, 200), (200, 48)])
+def test_seams_show_margins_that_are_too_narrow_and_sweeps_mend_them(
+    as_if_large, monkeypatch, chunks
+):
+    monkeypatch.setattr("gpurecon._chunked.separate._AIM", 100)
+    points, values, grid = survey("even", 96, noise=0.3)
+    with pytest.warns(gpurecon.ConvergenceWarning, match="after 1 sweeps"):
+        (estimate,), error = sweeps_and_error(
+            points, values, chunks, smoothing=1, max_iter=1, **grid
+        )
+    assert error > 1e-3
+    assert 0.5 * error < estimate < 2 * error
+    estimates, error = sweeps_and_error(points, values, chunks, smoothing=1, **grid)
+    assert len(estimates) > 1
+    assert error < 2e-4
+
+
+def test_a_separate_fit_that_stops_short_is_not_trusted(as_if_large, monkeypatch):
+    monkeypatch.setattr("gpurecon._scattered.solvers.multigrid._MOST_CORRECTION_ITERATIONS", 1)
+    points, values, grid = survey("even", 64, noise=0.3)
+    estimates, error = sweeps_and_error(points, values, 65, smoothing=1, **grid)  # with no seam
+    assert estimates[0] == 1
+    assert error < 2e-4
+
+
+def test_surveys_of_tiles_join_to_the_least_squares_plane(rng):
+    table = np.c_[rng.uniform(0, 9, (60, 3)), 1e3 + rng.normal(size=60), rng.uniform(1, 9, 60)]
+    grid = grid_over(((0, 9),) * 3)
+    total = Survey.total(Survey.of(grid, part) for part in np.split(table, [1, 25]))
+    weighted = np.c_[np.ones(60), table[:, :4]] * np.sqrt(table[:, 4:])
+    assert_allclose(total.plane(True), np.linalg.lstsq(weighted[:, :4], weighted[:, 4])[0])
+    assert_allclose(total.plane(False), [np.average(table[:, 3], weights=table[:, 4]), 0, 0, 0])
+
+
+def test_a_sweep_over_settled_tiles_is_cheap(monkeypatch, sweeps_only):
     iterations, solve = [], ConjugateGradients.solve
 
     def counted(*arguments, **options):
@@ -300,7 +384,9 @@ def test_deconvolve_takes_chunks_that_count_the_channels(rng):
 
 
 @pytest.mark.parametrize(("limit", "is_kept"), [(None, True), (3e6, False)])
-def test_tiles_are_set_up_once_if_they_fit_and_are_then_let_go(rng, monkeypatch, limit, is_kept):
+def test_tiles_are_set_up_once_if_they_fit_and_are_then_let_go(
+    rng, monkeypatch, sweeps_only, limit, is_kept
+):
     from gpurecon._chunked import kept, tasks
 
     made, original = [], tasks._TileSamples.of

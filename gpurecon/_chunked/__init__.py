@@ -5,7 +5,7 @@ The scattered fit is a two-level Schwarz iteration:
 - `tiling`, `tables`, `graphs`: tiles, the samples that travel between workers, and task graphs.
 - `decomposition`: what every task is told.
 - `tasks`: the numerical work on one tile, or on the coarse grid.
-- `sweeps`, `huber`, `masking`: the graphs that link those tasks.
+- `separate`, `sweeps`, `huber`, `masking`: the graphs that link those tasks.
 - `source`, `gridding`: the tiles as a source for the fit's driver, and the way from and to Dask arrays.
 
 `deconvolution` and `resizing` work on overlapping blocks.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -151,18 +151,26 @@ class ChannelFit(NamedTuple):
         """Beside the caller's own weights."""
         return terms.PenaltyWeights.of(self.parts.fine, self.parts.options, self.regularisation)
 
-    def overlap_for(self, key: Key, table: Array) -> Widths:
-        """Errors at a tile's edge die out over the width at which the data outweigh the penalty.
+    def covered_widths(self, key: Key, table: Array) -> Widths | None:
+        """Of the finest level on which the data outweigh the penalty all over a tile, if any.
 
-        What is wider than a coarse cell is left to the coarse grid.
+        Errors at the tile's edge die out over that width.
         """
         core = self.tiling.core(key)
         for widths in self.parts.widths:
             if math.prod(widths) < _NARROWEST_GAP ** len(key):
                 continue
             if tables.lightest_block(table, core, widths) >= self.penalty_weights.diagonal(widths):
-                return _overlap(self.tiling, widths)
-        return _overlap(self.tiling, self.parts.widths[-1])
+                return widths
+        return None
+
+    def overlap_for(self, covered: Widths | None) -> Widths:
+        """In a sweep. What is wider than a coarse cell is left to the coarse grid."""
+        return _overlap(self.tiling, covered or self.parts.widths[-1])
+
+    def with_overlaps(self, overlaps: Mapping[Key, Widths]) -> Self:
+        tiling = self.tiling._replace(overlaps=overlaps)
+        return self._replace(parts=self.parts._replace(tiling=tiling))
 
     def memory_plan(self, cells: Box, samples: int) -> planning.MemoryPlan:
         """For the solve on a tile."""

@@ -16,7 +16,8 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from .tables import in_box, joined, on_host
+from .._scattered import Grid
+from .tables import Survey, in_box, joined, on_host
 from .tiling import Box, Key, Tiling, cut, pasted
 
 Tasks = dict[Key, Any]
@@ -122,6 +123,20 @@ def samples_around(tiling: Tiling, tables: Tasks, key: Key, cells: Box) -> Call:
     ]
     no_samples = np.empty((0, len(key) + 2))
     return call(joined, no_samples, *parts)
+
+
+def halos_of(tiling: Tiling, tables: Tasks) -> Tasks:
+    """The further samples within each tile's reach, left on the workers."""
+    return persisted(
+        {key: samples_around(tiling, tables, key, tiling.reach(key)) for key in tables}
+    )
+
+
+def surveys_of(grid: Grid, tables: Tasks) -> dict[Key, Survey]:
+    """Of the tiles that have samples."""
+    shared = shared_value(grid)
+    surveys = computed({key: call(Survey.of, shared, table) for key, table in tables.items()})
+    return {key: survey for key, survey in surveys.items() if survey}
 
 
 def as_dask_array(name: str, collection: Any) -> Any:

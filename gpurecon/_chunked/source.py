@@ -17,6 +17,7 @@ from .graphs import (
     result_of,
     samples_around,
     shared_value,
+    surveys_of,
 )
 from .masking import masked
 from .routing import RowChunks
@@ -122,11 +123,7 @@ class _Channel:
     @functools.cached_property
     def surveys(self) -> dict[Key, Survey]:
         """Of the tiles that have samples."""
-        grid = shared_value(self._parts.fine)
-        surveys = computed(
-            {key: call(Survey.of, grid, table) for key, table in self._tables().items()}
-        )
-        return {key: survey for key, survey in surveys.items() if survey}
+        return surveys_of(self._parts.fine, self._tables())
 
     def coverage(self) -> terms.Coverage:
         if not self.surveys:

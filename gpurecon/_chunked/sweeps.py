@@ -3,6 +3,8 @@
 A sweep corrects the coefficients by one global solve on a coarse grid, which carries information
 across gaps of any width, and then by a solve on each overlapping tile, colour by colour. Each corrects
 the residual of the exact equations, so the iteration ends at the single-machine fit.
+
+Where the samples cover every tile, `separate` takes the place of the first sweep, and is often all.
 """
 
 import collections
@@ -21,13 +23,14 @@ from .graphs import (
     call,
     coefficients_over,
     computed,
+    halos_of,
     persisted,
     reduced,
-    result_of,
-    samples_around,
     shared_value,
     sum_over,
+    surveys_of,
 )
+from .separate import fitted_separately
 from .tables import Survey
 from .tiling import Key
 
@@ -68,18 +71,33 @@ def sweep_until_settled(
     options = parts.options
     survey = Survey.total(surveys.values())
     negligible = _NEGLIGIBLE * options.tol * survey.span
-    fit = ChannelFit(parts, _as_on_one_machine(parts, regularisation, survey), negligible)
-    fit = _with_overlaps(fit, tables)
-    fit, samples = _hold(fit, tables, surveys)
+    regularisation = _as_on_one_machine(parts, regularisation, survey)
+    fit = ChannelFit(parts, regularisation, negligible, survey.plane(options.removes_slope))
+    shared = shared_value(fit)
+    covered = computed(
+        {key: call(ChannelFit.covered_widths, shared, key, table) for key, table in tables.items()}
+    )
+    fit = fit.with_overlaps({key: fit.overlap_for(widths) for key, widths in covered.items()})
 
     blocks = {key: sum_over(fit.tiling.owned(key), []) for key in tables}
     moves: list[float] = []
     errors: list[float] = []
+    if separate := fitted_separately(fit, tables, covered):
+        blocks, mismatch = separate
+        moves.append(1.0)  # from nothing, to about the range of the values
+        errors.append(min(mismatch / survey.span, 1.0))
+        tick(errors[-1])
+        if errors[-1] <= options.tol or options.max_iter == 1:
+            return Swept(fit, blocks, errors)
+
+    fit, samples = _hold(fit, tables, surveys)
     while len(errors) < options.max_iter:
         if errors and options.loss == "huber":
             large_misfit = survey.span * survey.mean_weight**0.5
             solver_error = _NEGLIGIBLE * options.tol
             reweighted = huber.reweighted(fit, tables, blocks, large_misfit, solver_error)
+            survey_now = Survey.total(surveys_of(parts.fine, reweighted).values())
+            fit = fit._replace(plane=survey_now.plane(options.removes_slope))
             fit, samples = _hold(fit, reweighted, surveys)
         swept = persisted(_one_sweep(fit, samples, blocks))
         shared = shared_value(fit)
@@ -111,15 +129,6 @@ def _as_on_one_machine(
     return regularisation._replace(smoothing=smoothing)
 
 
-def _with_overlaps(fit: ChannelFit, tables: Tasks) -> ChannelFit:
-    shared = shared_value(fit)
-    overlaps = {
-        key: call(ChannelFit.overlap_for, shared, key, table) for key, table in tables.items()
-    }
-    tiling = fit.tiling._replace(overlaps=computed(overlaps))
-    return fit._replace(parts=fit.parts._replace(tiling=tiling))
-
-
 def _require_memory(fit: ChannelFit, key: Key, table: Array, halo: Array) -> None:
     fit.require_memory(fit.tiling.reach(key), len(table) + len(halo))
 
@@ -127,13 +136,10 @@ def _require_memory(fit: ChannelFit, key: Key, table: Array, halo: Array) -> Non
 def _hold(
     fit: ChannelFit, tables: Tasks, surveys: Mapping[Key, Survey]
 ) -> tuple[ChannelFit, _HeldSamples]:
-    """Also sets the plane."""
-    tiling = fit.tiling
+    """The fit comes back with a new identity."""
     shared_fit = shared_value(fit)
     shared_parts = shared_value(fit.parts)
-    halos = persisted(
-        {key: samples_around(tiling, tables, key, tiling.reach(key)) for key in tables}
-    )
+    halos = halos_of(fit.tiling, tables)
     computed(
         {key: call(_require_memory, shared_fit, key, tables[key], halos[key]) for key in tables}
     )
@@ -146,8 +152,7 @@ def _hold(
         samples_so_far += survey.samples
     partial_sums = [call(tasks.coarse_sums, shared_parts, *group) for group in by_task.values()]
     (sums,) = persisted({(): reduced(tasks.added_sums, partial_sums)}).values()
-    plane = result_of(call(tasks.plane_of, shared_parts, sums))
-    return fit._replace(plane=plane, identity=uuid.uuid4().hex), _HeldSamples(tables, halos, sums)
+    return fit._replace(identity=uuid.uuid4().hex), _HeldSamples(tables, halos, sums)
 
 
 def _one_sweep(fit: ChannelFit, samples: _HeldSamples, blocks: Tasks) -> Tasks:

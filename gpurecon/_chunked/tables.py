@@ -58,15 +58,12 @@ def one_channel(table: Array, ndim: int, column: int) -> Array:
     return table[np.ix_(has_value, [*range(ndim), ndim + column, -1])]
 
 
-def _block_numbers(positions: Array, sides: Any, counts: tuple[int, ...]) -> Array:
-    return np.ravel_multi_index((positions // sides).astype(int).T, counts, mode="clip")
-
-
 def by_tiles(table: Array, tiling: Tiling, ends: Array) -> list[Array]:
     """The rows in the cores of the tiles whose numbers, in C order, lie before each of those ends."""
-    numbers = _block_numbers(table[:, : len(tiling.cells)], tiling.sides, tiling.counts)
+    keys = [table[:, axis].astype(int) // side for axis, side in enumerate(tiling.sides)]
+    numbers = np.ravel_multi_index(keys, tiling.counts, mode="clip")
     ways = np.searchsorted(ends, numbers, side="right")
-    return [table[ways == way] for way in range(len(ends))]
+    return [table.compress(ways == way, axis=0) for way in range(len(ends))]
 
 
 def joined(*tables: Array) -> Array:
@@ -75,17 +72,21 @@ def joined(*tables: Array) -> Array:
 
 def in_box(table: Array, box: Box, cells: tuple[int, ...]) -> Array:
     """The rows in a box of a grid of so many cells, whose last cell has its upper edge."""
+    is_inside = np.ones(len(table), bool)
     for axis, ((low, high), last) in enumerate(zip(box, cells, strict=True)):
-        position = table[:, axis]
-        table = table[(position >= low) & ((position < high) | (high == last))]
-    return table
+        if low > 0:
+            is_inside &= table[:, axis] >= low
+        if high < last:
+            is_inside &= table[:, axis] < high
+    return table.compress(is_inside, axis=0)
 
 
 def lightest_block(table: Array, box: Box, sides: Sequence[int]) -> float:
     """The least weight in any of the blocks, at least that wide, that fill a box."""
     lengths = np.array(shape_of(box))
     counts = np.maximum(lengths // sides, 1)
-    numbers = _block_numbers(table[POSITION] - corner_of(box), lengths / counts, tuple(counts))
+    in_blocks = (table[POSITION] - corner_of(box)) * (counts / lengths)
+    numbers = np.ravel_multi_index(in_blocks.astype(int).T, tuple(counts), mode="clip")
     return float(np.bincount(numbers, table[WEIGHT], counts.prod()).min())
 
 
@@ -94,6 +95,10 @@ class Survey(NamedTuple):
 
     samples: int
     moments: terms.PositionMoments
+    level: float
+    """The value at the moments' anchor. Without it, a large offset would cost digits."""
+    products: Array
+    """The sums of w (f − level) t, with t as in the moments."""
     least: float
     largest: float
 
@@ -103,14 +108,33 @@ class Survey(NamedTuple):
             return None
         anchor = table[POSITION][0].copy()
         t = np.c_[np.ones(len(table)), table[POSITION] - anchor]
-        moments = terms.PositionMoments(grid, anchor, t.T * table[WEIGHT] @ t)
-        return cls(len(table), moments, table[VALUE].min(), table[VALUE].max())
+        weighted_t = t.T * table[WEIGHT]
+        moments = terms.PositionMoments(grid, anchor, weighted_t @ t)
+        values = table[VALUE]
+        products = weighted_t @ (values - values[0])
+        return cls(len(table), moments, values[0], products, values.min(), values.max())
 
     @classmethod
     def total(cls, surveys: Iterable["Survey"]) -> "Survey":
-        samples, moments, least, largest = zip(*surveys, strict=True)
-        joint_moments = functools.reduce(terms.PositionMoments.joined, moments)
-        return cls(sum(samples), joint_moments, min(least), max(largest))
+        return functools.reduce(cls.joined, surveys)
+
+    def joined(self, other: "Survey") -> "Survey":
+        """Of both sets of samples, about this anchor and level."""
+        shift = other.moments.shift_to(self.moments.anchor)
+        other_products = other.products + (other.level - self.level) * other.moments.sums[0]
+        return Survey(
+            self.samples + other.samples,
+            self.moments.joined(other.moments),
+            self.level,
+            self.products + shift @ other_products,
+            min(self.least, other.least),
+            max(self.largest, other.largest),
+        )
+
+    def plane(self, sloped: bool) -> Array:
+        """By least squares: the value at the grid's low corner, then the slopes."""
+        at_anchor, *slopes = self.moments.plane(self.products[None], sloped)[0]
+        return np.array([self.level + at_anchor - self.moments.anchor @ slopes, *slopes])
 
     @property
     def mean_weight(self) -> float:

@@ -1,4 +1,4 @@
-"""The numerical tasks of the iteration in `sweeps`. Arrays come and go on the host."""
+"""The numerical tasks of `separate` and `sweeps`. Arrays come and go on the host."""
 
 import functools
 from collections.abc import Sequence
@@ -22,13 +22,15 @@ from .._splines import Axis, Taps, refinement_matrix
 from .decomposition import ChannelFit, Decomposition
 from .kept import kept
 from .tables import POSITION, VALUE, WEIGHT
-from .tiling import Box, Key, grid_over, shape_of
+from .tiling import Box, Key, grid_over, shape_of, within
 
 # A tile need not be solved more exactly than a sweep converges. The coarse grid's errors reach every
 # tile, and its solve is cheap, so it is held tighter.
 _TILE_TOL = 3e-3
 _COARSE_TOL = 1e-4
 _COARSE_SHARE_OF_NEGLIGIBLE = 0.1
+
+_SEPARATE_TOL = 1e-12  # no sweep need follow, so only a negligible error ends that solve
 
 _BIN_BYTES_PER_NODE = 2
 
@@ -124,7 +126,7 @@ def misfit_sizes(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -
 
 
 def coarse_sums(parts: Decomposition, *tables: Array) -> terms.Sums:
-    """Their share of the coarse equations, and of the plane."""
+    """Their share of the coarse equations."""
     table = np.concatenate(tables)
     with parts.open_device() as device:
         samples = _sorted(device, parts.coarse, table, parts.widths[-1])
@@ -135,15 +137,6 @@ def added_sums(first: terms.Sums, second: terms.Sums) -> terms.Sums:
     total = first.copy(CPU)
     total.add(second)
     return total
-
-
-def plane_of(parts: Decomposition, sums: terms.Sums) -> Array:
-    """As a `ChannelFit` has it."""
-    (plane,) = sums.moments.at_corner(
-        sums.moments.plane(sums.products, parts.options.removes_slope)
-    )
-    slopes_per_coarse_cell = plane[-len(parts.tiling.cells) :]
-    return np.r_[plane[0] + sums.level[0], slopes_per_coarse_cell / parts.widths[-1]]
 
 
 def coarse_residual(fit: ChannelFit, key: Key, table: Array, coefficients: Array) -> Array:
@@ -165,7 +158,7 @@ def coarse_correction(fit: ChannelFit, sums: terms.Sums, residual: Array) -> Arr
         term = terms.SummedGrid(device, sums.on(device), options)
         system = solvers.MultigridEquations(term, options).system(regularisation)
         vector = term.layout.pack(device, device.asarray(residual / term.weight_unit))
-        x = system.correction(vector, _COARSE_TOL, _COARSE_SHARE_OF_NEGLIGIBLE * fit.negligible)
+        x, _ = system.correction(vector, _COARSE_TOL, _COARSE_SHARE_OF_NEGLIGIBLE * fit.negligible)
         return device.to_host(term.layout.unpack(device, x)[..., 0])
 
 
@@ -211,9 +204,28 @@ def tile_correction(fit: ChannelFit, key: Key, coefficients: Array, *tables: Arr
         term = samples.term
         residual = zero_where_held(samples.residual(fit, coefficients))
         residual = term.layout.pack(device, residual / term.weight_unit)
-        x = system.correction(residual, _TILE_TOL, fit.negligible)
+        x, _ = system.correction(residual, _TILE_TOL, fit.negligible)
         system.free_vectors()
         return device.to_host(zero_where_held(term.layout.unpack(device, x)[..., 0]))
+
+
+class SeparateFit(NamedTuple):
+    coefficients: Array
+    """Those that overlap the tile's core."""
+    converged: bool
+
+
+def separate_fit(fit: ChannelFit, key: Key, *tables: Array) -> SeparateFit:
+    """To the samples within a tile's reach, as if there were no others."""
+    tiling = fit.tiling
+    cells = tiling.reach(key)
+    with fit.parts.open_device() as device:
+        term, rest = _TileSamples.of(device, fit, cells, np.concatenate(tables))
+        system = solvers.MultigridEquations(term, fit.parts.options).system(fit.regularisation)
+        x, converged = system.correction(term.spread(rest), _SEPARATE_TOL, fit.negligible)
+        core = within(tiling.coefficients(tiling.core(key)), tiling.coefficients(cells))
+        coefficients = term.layout.unpack(device, x)[..., 0][core].copy()
+        return SeparateFit(device.to_host(coefficients), converged)
 
 
 def largest_move(fit: ChannelFit, before: Array, after: Array) -> float:

@@ -1,6 +1,7 @@
 """Overlapping tiles of a grid, and boxes of arrays over them. Positions are in cells."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -54,6 +55,11 @@ class Tiling(NamedTuple):
     def reach(self, key: Key) -> Box:
         """The cells that it solves on."""
         return self.widened(key, self.overlaps[key])
+
+    @property
+    def cells_reached(self) -> int:
+        """By all tiles together, so an overlap counts once for each."""
+        return sum(math.prod(shape_of(self.reach(key))) for key in self.tiles())
 
     def coefficients(self, cells: Box) -> Box:
         """Those that overlap some cells."""

@@ -104,12 +104,13 @@ _AT_THE_START = _Sums._fields.index("z_r")
 class ConjugateGradients:
     """Solves for the right-hand sides in ``r``, each scaled to about 1, and leaves them in ``x``.
 
-    All of ``r``, padding included, has to be written before each solve.
+    ``r`` is the vector given as ``side``. All of it, padding included, has to be written before each solve.
     """
 
     def __init__(
         self,
         device: Device,
+        side: Array,
         grid: Layout,
         operator: Operator,
         cycle: Cycle,
@@ -118,7 +119,7 @@ class ConjugateGradients:
     ) -> None:
         self._device = device
         self.x = grid.zeros(device)
-        self.r = grid.zeros(device)
+        self.r = side
         self.plane = device.xp.zeros((grid.channels, 4))
         """What will be added to the solution: its spread counts in the relative error."""
         if in_single:  # p and q take the place of the first residual, once the cycle has that

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -136,9 +136,14 @@ class Transfer:
         by_axis = {axis: AxisTransfer(device, axis) for axis in {fine.axes[k] for k in halved}}
         self.axes = {k: by_axis[fine.axes[k]] for k in sorted(halved)}
 
-    def galerkin(self, stencil: PackedStencil) -> PackedStencil:
+    def galerkin(self, stencil: PackedStencil, dtype: Any = None) -> PackedStencil:
+        """UᵀAU. A wider ``dtype`` takes over after the first axis, where a copy is half as large.
+
+        That pass rounds about as much as the stencil is rounded already.
+        """
         for k, transfer in self.axes.items():
             stencil = transfer.galerkin(stencil, k)
+            stencil = stencil.astype(dtype or stencil.dtype)
         return stencil
 
     def add_galerkin_of_diagonal(self, diagonal: Array, coarse: PackedStencil) -> PackedStencil:

@@ -137,7 +137,8 @@ class Solver:
             needed = _VECTORS * argument.vector.nbytes
             checks.require_memory(device, needed, "the solver", "solve fewer channels at once")
             cycle = Cycle(device, self._levels, self._transfers, argument.channels)
-            solver = ConjugateGradients(device, a.layout.like(argument.vector), a, cycle, Readout())
+            grid = a.layout.like(argument.vector)
+            solver = ConjugateGradients(device, grid.zeros(device), grid, a, cycle, Readout())
 
             # Each channel is scaled so that its solution is near 1.
             size = abs(argument.vector).max(axis=(0, 1, 3))[:, None] / self._largest_entry

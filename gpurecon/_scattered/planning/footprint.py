@@ -238,8 +238,7 @@ def _galerkin_scratch(ndim: int, itemsize: int, next_itemsize: int, is_kept: boo
     if is_kept:  # the level's own stencil, which is counted as held, does not exist yet
         scratch = _DOUBLE * tuned.GALERKIN_SCRATCH[ndim] - itemsize
     else:
-        widened_copy = next_itemsize if next_itemsize > itemsize else 0
-        scratch = next_itemsize * tuned.GALERKIN_SCRATCH[ndim] + widened_copy
+        scratch = next_itemsize * tuned.GALERKIN_SCRATCH[ndim]
     return max(scratch, _DOUBLE / 2**ndim)  # at least the next level's data term
 
 

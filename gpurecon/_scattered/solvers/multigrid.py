@@ -5,7 +5,7 @@ a stencil, with patches where the data outweigh the penalty; the coarsest is sol
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,7 +189,7 @@ class MultigridEquations:
             coarser = None
             if matrix_free <= k < len(self._transfers):
                 wider = np.promote_types(data.dtype, dtypes[k + 1])
-                coarser = self._transfers[k].galerkin(data.astype(wider))
+                coarser = self._transfers[k].galerkin(data, wider)
             if self._reusable:
                 self._kept_terms.append(data)
             yield data
@@ -266,14 +266,19 @@ class MultigridSystem:
             return launches + self._exact_data.add_product(x, y, factor)
         return launches + self._exact_data.product(x, y, factor, base=y)
 
-    def _solver_for(self, channels: int) -> ConjugateGradients:
+    def _solver_for(self, channels: int, write_side: Callable[[Array], None]) -> ConjugateGradients:
+        """With the right-hand side written, and whatever that frees gone before the rest is made."""
         grid = self._layout.with_channels(channels)
-        if self._solver is None or self._solver.x.shape != grid.vector_shape:
-            self._solver = None  # free its vectors first
-            cycle = Cycle(self._device, self.levels, self._transfers, channels)
-            self._solver = ConjugateGradients(
-                self._device, grid, self, cycle, _node_readout(grid), self._in_single
-            )
+        if self._solver and self._solver.x.shape == grid.vector_shape:
+            write_side(self._solver.r)
+            return self._solver
+        self._solver = None  # free its vectors first
+        r = grid.zeros(self._device)
+        write_side(r)
+        cycle = Cycle(self._device, self.levels, self._transfers, channels)
+        self._solver = ConjugateGradients(
+            self._device, r, grid, self, cycle, _node_readout(grid), self._in_single
+        )
         return self._solver
 
     def solve(
@@ -285,8 +290,7 @@ class MultigridSystem:
         tick: Tick = ignore,
         negligible: float = 0,
     ) -> Solution:
-        solver = self._solver_for(len(side.trend.scale))
-        side.write_to(solver.r)
+        solver = self._solver_for(len(side.trend.scale), side.write_to)
         solver.plane[...] = self._device.asarray(side.trend.plane)
         if start is not None:
             solver.x[...] = start.x
@@ -307,14 +311,20 @@ class MultigridSystem:
         row_sum = self._heaviest_bin + _ROW_SUM_OVER_DIAGONAL * self.penalty.weights.diagonal()
         return Unknowns(self._layout.inside, plane, row_sum, _node_readout(self._layout))
 
-    def correction(self, residual: Array, tol: float, negligible: float) -> Array:
-        """Solve for a vector, to ``tol`` or to a ``negligible`` RMS error. Valid until the next call."""
-        solver = self._solver_for(self._layout.like(residual).channels)
+    def correction(self, residual: Array, tol: float, negligible: float) -> tuple[Array, bool]:
+        """The solution for a vector, and whether it is within ``tol`` or a ``negligible`` RMS error.
+
+        It is valid until the next call.
+        """
         size = float(abs(residual).max()) or 1.0
-        solver.r[...] = residual / size
-        solver.solve(tol, _MOST_CORRECTION_ITERATIONS, negligible=negligible / size)
+
+        def write_side(r: Array) -> None:
+            self._device.xp.divide(residual, size, out=r)
+
+        solver = self._solver_for(self._layout.like(residual).channels, write_side)
+        outcome = solver.solve(tol, _MOST_CORRECTION_ITERATIONS, negligible=negligible / size)
         solver.x *= size
-        return solver.x
+        return solver.x, outcome.converged
 
     def export(self, solution: Solution, coefficients: Array, columns: Array) -> None:
         device = self._device

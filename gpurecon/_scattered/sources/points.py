@@ -303,6 +303,8 @@ class _Group:
                 own_term = side.term
             else:
                 used, side = system, self._side(term, columns)
+                if columns is batches[-1] and not self._is_needed_again(term):
+                    term.samples.forget_order()
                 solution = system.solve(side, options.tol, options.max_iter, tick=tick)
             if columns is batches[-1] and used is not prepared:
                 used.free_vectors()
@@ -319,6 +321,10 @@ class _Group:
         side = SampledSide.of(term, term.samples.sort(self._source.table, columns), self._options)
         is_used_once = isinstance(term, SampledGrid) and not self._options.limits
         return SideForOneSolve(side) if is_used_once else side
+
+    def _is_needed_again(self, term: SampledTerm) -> bool:
+        """After this fit: by a `Plan`, for an error map or for gradients."""
+        return term is self._source.points.complete_term or self._source.on_solved is not None
 
     def _hand_on(self, term: SampledTerm, system: System, columns: Array) -> None:
         if self._source.on_solved:

@@ -154,8 +154,12 @@ class Samples:
         coarse = Samples(self.device, grid, self.device.asarray(self.positions.T * per_width))
         if self.weights is not None:
             coarse.weights = self.weights[coarse.order]
-        coarse.order = None  # no values are sorted like them
+        coarse.forget_order()
         return coarse
+
+    def forget_order(self) -> None:
+        """Free it, once nothing more will be sorted like the samples or put back in their rows."""
+        self.order = None
 
     def copies(self, elements: int) -> int:
         """Over how many copies of a float64 target to deal out the samples of a crowded bin."""
