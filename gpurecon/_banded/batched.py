@@ -16,6 +16,7 @@ from .matrices import Factorisation, Matrices
 
 LANES = 8  # as in kernels/banded/elimination.h
 _LARGEST_SLAB_BYTES = 1 << 30
+_SMALLEST_SLAB_BYTES = 1 << 23  # below this, more launches cost more than a nearer cache saves
 
 
 class Fault(enum.IntEnum):
@@ -149,7 +150,7 @@ def _by_slabs(
         row_length = band.lower + 1
     tile_shape = (band.size, row_length + sides, LANES)
     tile_bytes = int(np.prod(tile_shape)) * a.dtype.itemsize
-    that_fit_the_cache = device.scratch_bytes // tile_bytes
+    that_fit_the_cache = max(device.scratch_bytes, _SMALLEST_SLAB_BYTES) // tile_bytes
     that_fill_the_device = min(device.rows_at_once, _LARGEST_SLAB_BYTES // tile_bytes)
     tile_count = min(max(that_fit_the_cache, that_fill_the_device, 1), ceil_div(a.systems, LANES))
     checks.require_memory(
