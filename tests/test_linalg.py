@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from gpurecon import linalg
+from gpurecon._banded import batched
 
 from .ptx import machine
 
@@ -108,6 +109,13 @@ def test_vectors_empty_batches_and_mixed_types(backend, rng):
     for own, b in [((0, 3, 5), (0, 5, 1)), ((3, 5), (5, 0)), ((3, 0), (0,))]:
         assert backend.call(linalg.solve_banded, (1, 1), np.ones(own), np.ones(b)).shape == b
     assert backend.call(linalg.cholesky_banded, np.ones((0, 2, 5))).shape == (0, 2, 5)
+
+
+@pytest.mark.parametrize("k", [1, 9])
+def test_a_batch_of_several_slabs(rng, k):
+    ab, b = random(rng, (3003, 3, 150)), random(rng, (3003, 150, k))
+    assert ab.nbytes > batched._SMALLEST_SLAB_BYTES
+    assert_solves(1, 1, ab, b, linalg.solve_banded((1, 1), ab, b, device="cpu"))
 
 
 def test_the_unused_corners_are_not_read(backend):
