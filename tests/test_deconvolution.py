@@ -185,7 +185,26 @@ def test_the_default_beats_algorithm_3_stopped_with_the_truth():
 def test_the_default_beats_richardson_lucy_on_real_shake(data):
     from bench.paper_tables import shake_gains
 
-    assert np.mean(shake_gains(data)) > 1
+    assert min(shake_gains(data)) > 1
+
+
+@pytest.mark.parametrize("unit", [1, 255])
+def test_a_dark_photograph_is_not_taken_for_counts(data, unit):
+    blurred, psf = (
+        skimage.io.imread(data / "blurred" / f"levin-{name}.png")
+        for name in ("im2-kernel5-blurred", "kernel5")
+    )
+    _, report = gpurecon.deconvolve(blurred / unit, psf, full_output=True)
+    assert "poisson" not in str(report)
+
+
+def test_a_field_of_very_bright_stars_is_taken_for_counts(rng):
+    stars, psf = np.zeros((128, 128)), np.zeros((15, 15))
+    stars[tuple(rng.integers(0, 128, (2, 40)))] = rng.uniform(0, 2e6, 40)
+    psf[7, 7] = 1
+    psf = ndimage.gaussian_filter(psf, 2)
+    image = rng.poisson(ndimage.convolve(stars, psf) + 5).astype(float)
+    assert "poisson" in str(gpurecon.deconvolve(image, psf, full_output=True)[1])
 
 
 @pytest.mark.parametrize("shape", [(300,), (50, 60), (20, 18, 22)])

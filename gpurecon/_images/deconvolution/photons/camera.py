@@ -39,6 +39,10 @@ _MOST_SCATTER = 3.0
 # or of stained cells is: its median is under this part of the way up to the bright level.
 _MOSTLY_DARK = 0.2
 _RISE_IN_A_PICTURE = 3
+# Noise under 1 % is less than a PSF's usual error, which only the method for Gaussian noise allows for.
+# So clean a picture gains from being taken for counts only if it is nearly all background.
+_CLEAN_SIGNAL_TO_NOISE = 100
+_MOSTLY_DARK_IF_CLEAN = 0.05
 _COUNTED_SLACK = 0.08  # of the gain of whole numbers that are taken for bare counts
 _NORMAL_MEDIAN = 0.6745  # of the magnitude of a normal variable
 
@@ -150,10 +154,11 @@ def calibrate(device: Device, image: Array, axes: int) -> Calibration:
     is_steep = line.gain > _SLOPE_ERRORS * line.gain_error
     rises = is_steep and bright - line.zero > _RISE * (dark - line.zero)
     fits = line.scatter < _MOST_SCATTER
-    is_mostly_dark = np.median(blocks.mean) - dark < _MOSTLY_DARK * (bright - dark)
-    rises_far = line.gain * (bright - line.zero) > _RISE_IN_A_PICTURE * max(
-        line.gain * (dark - line.zero), rounding
-    )
+    dark_variance, bright_variance = (line.gain * (level - line.zero) for level in (dark, bright))
+    rises_far = bright_variance > _RISE_IN_A_PICTURE * max(dark_variance, rounding)
+    is_clean = (bright - dark) ** 2 > _CLEAN_SIGNAL_TO_NOISE**2 * bright_variance
+    highest_median = _MOSTLY_DARK_IF_CLEAN if is_clean else _MOSTLY_DARK
+    is_mostly_dark = np.median(blocks.mean) - dark < highest_median * (bright - dark)
     is_no_photograph = bool(axes == 3 or (is_mostly_dark and rises_far))
 
     # Whole numbers whose variance is their mean are bare counts, however little contrast they have.
