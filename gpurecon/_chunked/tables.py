@@ -133,8 +133,9 @@ class Survey(NamedTuple):
 
     def plane(self, sloped: bool) -> Array:
         """By least squares: the value at the grid's low corner, then the slopes."""
-        at_anchor, *slopes = self.moments.plane(self.products[None], sloped)[0]
-        return np.array([self.level + at_anchor - self.moments.anchor @ slopes, *slopes])
+        moments = self.moments
+        ((at_corner, *slopes),) = moments.at_corner(moments.plane(self.products[None], sloped))
+        return np.array([self.level + at_corner, *slopes[-moments.grid.ndim :]])
 
     @property
     def mean_weight(self) -> float:
