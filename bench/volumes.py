@@ -102,6 +102,7 @@ if __name__ == "__main__":
     elif "--largest" in sys.argv:
         one_machine(513, 30_000_000)
         one_machine(513, 30_000_000, smoothing=1)
+        one_machine(753, 30_000_000, smoothing=1)
         sparse_raster(8192)
         print(f"the whole process peaked at {process_peak() / 1e9:.1f} GB")
     else:

@@ -7,9 +7,11 @@ from scipy import integrate, spatial, special
 
 from gpurecon._common import ignore
 from gpurecon._device import CPU, choose_device
+from gpurecon._scattered import Grid
 from gpurecon._scattered.selection.held_out import Targets, advantage
 from gpurecon._scattered.selection.likelihood import Likelihood
 from gpurecon._scattered.selection.model import Model
+from gpurecon._scattered.selection.subset import Subset, thinning_at
 from gpurecon._scattered.selection.tree import Observations, Tree
 from gpurecon._scattered.selection.variogram import Spectrum, Variograms
 
@@ -141,3 +143,19 @@ def test_equal_models_seldom_win_by_two_standard_errors(rng):
     leads = [advantage([own], [other]) for own, other in rng.normal(size=(400, 2, 1, 300)) ** 2]
     assert np.std(leads) == pytest.approx(1, abs=0.15)
     assert advantage([rng.normal(size=(1, 300)) ** 2], [4 * rng.normal(size=(1, 300)) ** 2]) > 5
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_half_of_a_subset_lies_where_it_has_every_sample(rng, ndim):
+    points = rng.random((400_000, ndim))
+    grid = Grid(((0.0, 1.0),) * ndim, (4,) * ndim, ("free",) * ndim)
+    subset = Subset.of(CPU, grid, points, points[:, :1], None)
+    last_rank = subset.last_rank(CPU)
+    windows = round(64 ** (1 / ndim))
+
+    def in_the_cores(places):
+        return np.sum(abs(2 * (places * windows % 1) - 1).max(axis=1) ** ndim < last_rank)
+
+    assert in_the_cores(subset.points) == in_the_cores(points)
+    assert in_the_cores(points) == pytest.approx(len(subset.points) / 2, rel=0.05)
+    assert thinning_at(last_rank) == pytest.approx(len(points) / len(subset.points), rel=0.05)

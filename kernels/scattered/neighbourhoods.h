@@ -49,7 +49,10 @@ KERNEL subset_ranks(Run<2048> run, Domain domain, const double* points, const do
       const double place = (x - low) / (high - low) * windows;
       off_centre = greater(off_centre, magnitude(2 * (place - floor(place)) - 1));
     }
-    double rank = unit_interval(scrambled(stream + j));
+    // The larger of two draws: the chance to be kept then falls with the square of that share, and
+    // half of a subset lies where it has every sample.
+    double rank = greater(unit_interval(scrambled(stream + 2 * j)),
+                          unit_interval(scrambled(stream + 2 * j + 1)));
     for (Index axis = 0; axis < domain.axes; ++axis) rank *= off_centre;
     ranks[j] = usable ? rank : 2;
   }

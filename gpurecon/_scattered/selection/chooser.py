@@ -191,15 +191,20 @@ class Chooser:
         return best
 
     def _reshaped(self, best: _Candidate) -> _Candidate:
-        """Try a field with no stiffness, and one that is smoother than any penalty assumes."""
-        likelihood = best.likelihood
-        if best.model.spectrum.third:
-            model, evidence = likelihood.without_stiffness(best.model)
-            (plain,) = self._tested(likelihood, model)
-            best = plain.unless_beaten_by(best, _margin(evidence, least=0.5))
-        if best.model.search_bound is None and (rounded := likelihood.rounded(best.model)):
-            # It adds no term to the penalty, but only more smoothing. So the test may only object.
-            (smoother,) = self._tested(likelihood, rounded)
+        """Try a field that is smoother than any penalty assumes, and one with no stiffness."""
+        rounded = self._rounded(best)
+        if not best.model.spectrum.third:
+            return rounded
+        model, evidence = best.likelihood.without_stiffness(best.model)
+        (plain,) = self._tested(best.likelihood, model)
+        if plain.unless_beaten_by(rounded, _margin(evidence, least=0.5)) is rounded:
+            return rounded
+        return self._rounded(plain)
+
+    def _rounded(self, best: _Candidate) -> _Candidate:
+        """Round the field if that is likelier. It adds no term to the penalty, so the test only vetoes."""
+        if best.model.search_bound is None and (model := best.likelihood.rounded(best.model)):
+            (smoother,) = self._tested(best.likelihood, model)
             if best.gain_over(smoother) < tuned.GAIN_FOR_LESS_SMOOTHING / 2:
                 return smoother
         return best

@@ -135,22 +135,25 @@ class Model(NamedTuple):
             in_cells = self._least_error(penalty, step, longest)
         return penalty._replace(smoothing=float(in_cells * options.smoothing_unit(grid)))
 
-    def _least_error(self, penalty: Regularisation, step: float, longest: float) -> float:
-        """Return the best smoothing, in grid units, for a penalty that is not this field's own.
+    def errors_by_wave(self, k: Array, costs: Array, density: Array) -> Array:
+        """Return the mean square error that a fit leaves in each wave, in units of the noise.
 
-        At the density ρ, the fit passes the share ``F = ρ / (ρ + λ response)`` of each wave. Its mean
-        square error is then the integral of ``(1 − F)² spectrum + F² nugget / ρ``.
+        The penalty has those ``costs`` for the wavenumbers k, in a unit of volume. At the density ρ the
+        fit passes the share ``F = ρ / (ρ + cost)``, and errs by ``(1 − F)² spectrum + F² nugget / ρ``.
         """
+        passed = density / (density + costs)
+        return (1 - passed) ** 2 / self.noise_over_field(k) + passed**2 / density
+
+    def _least_error(self, penalty: Regularisation, step: float, longest: float) -> float:
+        """Return the best smoothing, in grid units, for a penalty that is not this field's own."""
         ndim = len(self.frame)
         k = np.geomspace(1 / longest, np.pi / max(step, self.spacing), 80)
-        in_a_cell = self.density * step**ndim
-        response = penalty.response(k * step) / in_a_cell
+        costs = penalty.response(k * step) / step**ndim
         # The least is where even the shortest wave that the samples show is all but passed.
-        least = tuned.LEAST_DAMPING * in_a_cell / penalty.response(np.pi * step / self.spacing)
-        smoothings = np.geomspace(least, 1 / response[0], 200)
-        passed = 1 / (1 + np.outer(smoothings, response))
-        errors = (1 - passed) ** 2 / self.noise_over_field(k) + passed**2 / self.density
-        return float(smoothings[np.argmin(errors @ k**ndim)])
+        shortest = penalty.response(np.pi * step / self.spacing) / step**ndim
+        smoothings = np.geomspace(tuned.LEAST_DAMPING / shortest, 1 / costs[0], 200) * self.density
+        errors = self.errors_by_wave(k, np.outer(smoothings, costs), self.density) @ k**ndim
+        return float(smoothings[np.argmin(errors)])
 
 
 def mean_step(grid: Grid) -> float:

@@ -44,8 +44,9 @@ def knot_spacing(
     density = np.array(densities)[:, None]
     field = 1 / model.noise_over_field(k)
     in_cells = penalty.smoothing / options.smoothing_unit(grid)
-    passed = 1 / (1 + in_cells * penalty.response(k * step) / (density * step**grid.ndim))
-    error = (1 - passed) ** 2 * field + passed**2 / density
+    error = model.errors_by_wave(
+        k, in_cells * penalty.response(k * step) / step**grid.ndim, density
+    )
     knot_steps = np.ones(grid.ndim, int)
     on_every_node = held(knot_steps)
 

@@ -87,7 +87,7 @@ def in_the_windows(positions: Array, last_rank: float) -> Array:
 
 def thinning_at(last_rank: float) -> float:
     """Return about how many even samples there are for each in a subset whose ranks end there."""
-    return 1 / (last_rank * (1 - math.log(last_rank))) if last_rank else 1.0
+    return 1 / (last_rank * (2 - last_rank)) if last_rank else 1.0
 
 
 def subset_capacity(grid: Grid, channels: int) -> int:

@@ -20,9 +20,8 @@ from ..regularisation import Regularisation
 from ..terms import RightSide, Trend
 from .protocols import Equations, LinearSystem, Solution
 
-_HOLD = (
-    100  # a holding spring, in the matrix's largest row sums: each step cuts its give by as much
-)
+# A holding spring, in the matrix's largest row sums. Each step cuts its give by as much.
+_HOLD = 4
 _MOST_ACTIVE_SET_STEPS = 12
 _STALLED = 0.5  # a step that is no shorter than this share of the one two before it
 _MOST_INTERIOR_STEPS = 60

@@ -35,6 +35,7 @@ from ..planning import (
     MemoryPlan,
     data_over_penalty,
     grid_suits_single,
+    has_heavy_data,
     iterates_in_single,
     level_shapes,
     plan_memory,
@@ -115,7 +116,7 @@ class MultigridEquations:
             heaviest += float(summary_of_all(term.device, springs).largest[0])
             springs = term.layout.pack(term.device, springs.swapaxes(2, 3))
         dtypes = precisions(self._shapes, penalty.weights, heaviest)
-        form = self._form(penalty, dtypes[0])
+        form = self._form(penalty, dtypes[0], has_springs=springs is not None)
         spare = form.spare
 
         # Conjugate gradients need the exact data term: the samples, or else a float64 stencil.
@@ -139,7 +140,7 @@ class MultigridEquations:
         own_springs = None if form.stencil_is_exact else springs
         return MultigridSystem(term, exact, own_springs, penalty, levels, self._transfers, form)
 
-    def _form(self, penalty: Penalty, finest_dtype: Any) -> _Form:
+    def _form(self, penalty: Penalty, finest_dtype: Any, has_springs: bool) -> _Form:
         term = self._term
         if not isinstance(term, SampledGrid):
             return _Form(0, _PATCH_SHARE_BESIDE_SUMS * term.device.free_bytes(), True)
@@ -154,8 +155,10 @@ class MultigridEquations:
         matrix_free = self._plan.matrix_free
         is_crowded = job.is_crowded or term.samples.fullest > _CROWDED_BIN
         in_single = matrix_free > 0 and iterates_in_single(job, finest_dtype)
-        # Data so even leave patches nothing to do.
-        needs_patches = not in_single or any(shape.is_stretched for shape in self._shapes)
+        # Data so even leave patches nothing to do. Nor do springs, which would pass for heavy data.
+        is_light = in_single or (has_springs and not has_heavy_data(job))
+        is_stretched = any(shape.is_stretched for shape in self._shapes)
+        needs_patches = not is_light or is_stretched or self._is_skewed()
         return _Form(
             matrix_free,
             spare=self._plan.spare if needs_patches else 0,

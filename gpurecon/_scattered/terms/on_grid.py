@@ -19,6 +19,7 @@ _WIDEST_BUNDLE = 8
 _FEWEST_BUNDLES = {2: 64, 3: 16}
 
 _BRICK = (8, 8, 16)  # cells, as in kernels/scattered/bricks.h
+_BRICK_HALO = 3  # the further coefficients of a brick's tile, on each axis
 
 _MOST_SAMPLES_PER_THREAD = 128  # twice what `Samples.copies` aims at
 _MOST_CROWDS = 4096  # bins: any more are threads enough as they are
@@ -90,7 +91,7 @@ class SampledGrid:
         if not self.device.is_massively_parallel or self.grid.ndim < 3:
             return False
         is_large = all(
-            cells >= side + 3 for cells, side in zip(self.grid.cells, _BRICK, strict=True)
+            cells >= side + _BRICK_HALO for cells, side in zip(self.grid.cells, _BRICK, strict=True)
         )
         in_a_bin = max(samples.fullest, samples.per_bin * math.prod(self._widths))
         return is_large and in_a_bin <= _MOST_SAMPLES_PER_THREAD
