@@ -98,21 +98,33 @@ def snr(result, truth):
     return float(10 * np.log10(np.sum(truth**2) / np.sum((result - truth) ** 2)))
 
 
-def best_richardson_lucy(counts, psf, truth, is_periodic=True):
-    """The SNR at its best step. With open borders it estimates the margins too, as the default does."""
+def richardson_lucy(counts, psf, is_periodic=True):
+    """Yield the estimate after each step. With open borders it estimates the margins too."""
     margins = [(0, 0) if is_periodic else (width // 2,) * 2 for width in psf.shape]
     seen = np.pad(np.ones(counts.shape, np.float32), margins)
     padded = np.pad(np.maximum(counts, 0).astype(np.float32), margins)
     blur, back = convolver(psf, seen.shape)
     sensitivity = np.maximum(back(seen), 1e-4)
-    estimate, ratios = np.full_like(seen, counts.mean()), []
-    for step in range(MOST_CLASSIC_STEPS):
+    estimate = np.full_like(seen, counts.mean())
+    for _ in range(MOST_CLASSIC_STEPS):
         estimate *= np.maximum(back(padded / np.maximum(blur(estimate), 1e-5)), 0) / sensitivity
         estimate += 1e-12  # denormal numbers are slow
-        ratios.append(snr(estimate[seen > 0].reshape(truth.shape), truth))
-        if step > 1.3 * np.argmax(ratios) + 5:
+        yield estimate[seen > 0].reshape(counts.shape)
+
+
+def best_score(scores):
+    """The highest of those of an iteration, which is followed until it is well past that."""
+    so_far = []
+    for step, score in enumerate(scores):
+        so_far.append(score)
+        if step > 1.3 * np.argmax(so_far) + 5:
             break
-    return max(ratios)
+    return max(so_far)
+
+
+def best_richardson_lucy(counts, psf, truth, is_periodic=True):
+    """The SNR at its best step."""
+    return best_score(snr(own, truth) for own in richardson_lucy(counts, psf, is_periodic))
 
 
 def photographed(scene, psf, camera, rng, window=...):

@@ -13,7 +13,7 @@ from skimage.io import imread
 import gpurecon
 from examples import picture
 from gpurecon._device import CPU
-from gpurecon._images.deconvolution import banks, wavelet
+from gpurecon._images.deconvolution.chan import banks, wavelet
 
 # Chan et al., tables of the Boat picture: sensors, boundary, SNR, and the PSNR of each method.
 PUBLISHED = [

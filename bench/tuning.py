@@ -8,6 +8,7 @@ import functools
 import itertools
 import sys
 import timeit
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -19,7 +20,17 @@ from gpurecon._images.deconvolution import tuned as deconvolution
 from gpurecon._scattered import tuned as scattered
 from tests.surveys import field, survey
 
-from . import datasets, error_maps, fluorescence, paper_tables, surveys, sweep, workloads
+from . import (
+    datasets,
+    error_maps,
+    flawed_bursts,
+    flawed_images,
+    fluorescence,
+    paper_tables,
+    surveys,
+    sweep,
+    workloads,
+)
 from .measure import peak_bytes
 
 
@@ -152,6 +163,30 @@ def photon_snr():
         yield np.mean(ratios)
 
 
+def flawed_outcomes():
+    """Of 60 flawed images: dB over the rival in the mean and at the lowest tenth, failures, warnings"""
+    outcomes = [flawed_images.outcome(seed) for seed in range(60)]
+    gains = [own.over_rival for own in outcomes]
+    yield from (np.mean(gains), np.quantile(gains, 0.1))
+    yield sum(own.fails for own in outcomes)
+    yield sum(bool(own.warning) for own in outcomes)
+
+
+def seconds_and_error_on_a_large_picture():
+    """Seconds and RMS error: the default on a photograph of 2048² pixels"""
+    workload = workloads.deblur()
+    start = timeit.default_timer()
+    result = workload.ours(*workload.arrays)
+    yield timeit.default_timer() - start
+    yield workload.error(result)
+
+
+def flawed_burst_psnr():
+    """PSNR in dB from eight frames: shifted, turned, with a hot pixel, and with a moving thing"""
+    with warnings.catch_warnings(action="ignore"):
+        yield from flawed_bursts.scores().values()
+
+
 def shifted_frames():
     """Twelve frames of pixels six times as large, their shifts in those pixels, and the scene at 3 ×."""
     rng, scene = np.random.default_rng(0), skimage.data.camera().astype(float)
@@ -205,8 +240,16 @@ FIGURES = {
         gain_on_real_shake: "LEAK_AS_NOISE MOST_LEAK",
         superresolved_psnr: "FRAME_SMOOTHING USUAL_FRAME_MISFIT",
         photon_snr: "PHOTON_RATE MOST_DAMPING DAMPING_COUNTS DAMPING_POWER LEAST_SENSITIVITY "
-        "NOISE_THRESHOLD BRIGHT_THRESHOLD LEAST_SCORED_POWER STEPS_PER_DECADE_OF_SPARSITY MOST_PHOTON_STEPS",
+        "NOISE_THRESHOLD BRIGHT_THRESHOLD LEAST_SCORED_POWER TRUSTED_MISFIT STEP_PRICE "
+        "STEPS_PER_DECADE_OF_SPARSITY MOST_PHOTON_STEPS",
         registration_error: "REGISTRATION_BLUR",
+        seconds_and_error_on_a_large_picture: "FINE_STEPS SHARE_FOR_EVERY_SOLVE MOST_STEPS_PER_SOLVE",
+        flawed_outcomes: "SPECTRUM_EVIDENCE STOP_BAND SHARE_IN_STOP_BAND "
+        "DEFECT_DEVIATIONS SHARPNESS_MARGIN LEAST_SHARPNESS "
+        "WIDTH_ERRORS WIDTH_DOUBT WIDTH_EVIDENCE TESTED_PIXELS "
+        "CHALLENGERS_MARGIN MARGIN_IN_EVEN_NOISE MOST_HELD_OUT_RISE",
+        flawed_burst_psnr: "OUTLIER_MEDIANS LEAST_OUTLIER OUTLIER_RATIOS INTERPOLATION_AS_NOISE "
+        "REGISTRATION_TOLERANCE REGISTRATION_SLACK AFFINE_GAIN",
     },
 }
 
@@ -223,13 +266,16 @@ OTHER_VALUES = {
     "MOST_UNSUITED": (1.02, 1.2),
     "FILLS_THE_SPACE": (0.55, 0.8),
     "PATCHED_SHARE_AT_EDGES": (0.4, 1.0),
+    "CHALLENGERS_MARGIN": (1.1, 1.6),
+    "MOST_HELD_OUT_RISE": (1.0, 1.3),
+    "OUTLIER_RATIOS": ((4.0, 4.0), (1.5, 2.5, 8.0, 8.0)),
     "USUAL_FRAME_MISFIT": (1.0, 2.4),
 }
 
 
 def scaled(constant, factor):
     if isinstance(constant, dict):
-        return {key: value * factor for key, value in constant.items()}
+        return {key: scaled(value, factor) for key, value in constant.items()}
     return type(constant)(constant * factor)
 
 

@@ -11,8 +11,8 @@ from scipy import ndimage, signal
 import gpurecon
 from bench.paper_tables import experiment, psnr, tuned_with_truth
 from gpurecon._device import CPU, choose_device
-from gpurecon._images.deconvolution import banks
-from gpurecon._images.deconvolution.wavelet import Packet
+from gpurecon._images.deconvolution.chan import banks
+from gpurecon._images.deconvolution.chan.wavelet import Packet
 
 from .reference import rms
 

@@ -15,7 +15,7 @@ from bench import fluorescence
 from bench.fluorescence import best_richardson_lucy, photographed, snr
 from bench.measure import peak_bytes
 from gpurecon._device import CPU
-from gpurecon._images.deconvolution import spectra
+from gpurecon._images.deconvolution import psfs
 from gpurecon._images.deconvolution.photons.blur import Blur, Extent, Transfer
 
 from .reference import rms
@@ -46,14 +46,16 @@ def test_the_blur_is_a_convolution_with_its_adjoint(seen, widths, wraps):
     reach = [(width // 2,) * 2 for width in widths]
     padded = np.pad(scene, [reach[0], (0, 0), (0, 0)], "wrap" if wraps[0] else "edge")
     expected = signal.convolve(np.pad(padded, [(0, 0), *reach[1:]], "wrap"), psf, "valid")
-    expected = expected[extent.window[0]]
+    expected = expected[extent.window[:2]]
+    rows = slice(None), extent.window[1]
 
     blur.scene[...] = scene
     blur.forward()
-    assert_allclose(blur.seen, expected, rtol=1e-4)
-    blur.seen[...] = counts
+    assert_allclose(blur.seen[rows], expected, rtol=1e-4)
+    blur.seen[...] = 0
+    blur.seen[rows] = counts[rows]
     blur.adjoint()
-    assert np.vdot(blur.scene, scene) == pytest.approx(np.vdot(expected, counts), rel=1e-5)
+    assert np.vdot(blur.scene, scene) == pytest.approx(np.vdot(expected, counts[rows]), rel=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(50,), (20, 23), (6, 9, 10)])
@@ -171,7 +173,9 @@ def test_each_channel_has_its_psf_and_moments_share_one_spectrum(rng, monkeypatc
     options = {"boundary": "free", "full_output": True}
     result, report = gpurecon.deconvolve(series, psfs, channel_axis=1, time_axis=0, **options)
     assert report.noise == ("poisson", "poisson")
-    assert len(made) == 2 * 2  # for each channel, one to choose the steps and one for all moments
+    for_three_moments = len(made)
+    gpurecon.deconvolve(series[1:2], psfs, channel_axis=1, time_axis=0, **options)
+    assert len(made) == 2 * for_three_moments
     for channel, psf in enumerate(psfs):
         alone, own = gpurecon.deconvolve(series[1, channel], psf, **options)
         assert_array_equal(result[1, channel], alone)
@@ -266,5 +270,5 @@ def test_memory_of_a_widefield_stack(rng, shape):
         ndimage.zoom(40 * rng.random((4, 8, 8)), np.divide(shape, (4, 8, 8)), order=1)
     )
     image = image.astype(np.float32)
-    psf = spectra.checked_psf(fluorescence.widefield_psf((31, 45, 45)), 3)
+    psf = psfs.checked_psf(fluorescence.widefield_psf((31, 45, 45)), 3)[0]
     assert peak_bytes(lambda: gpurecon.deconvolve(image, psf, iterations=3))[1] < 12 * image.nbytes

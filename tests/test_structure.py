@@ -42,6 +42,23 @@ LAYERS = {
         "api loading simulation",
         "plan accumulator resampling",
     ],
+    "gpurecon._images.deconvolution": [
+        "options psfs spectra glimpses patches tuned held_out",
+        "arrays power_spectrum",
+        "scene noise",
+        "defects frames",
+        "evidence",
+        "protocol",
+        "gaussian photons report",
+        "chan channels pilot",
+        "choice psf_width",
+        "methods",
+        "planning",
+        "series",
+        "jobs",
+        "frame_jobs",
+        "api",
+    ],
 }
 
 

@@ -15,9 +15,7 @@ from .options import ListOf
 from .picture_job import EXISTING, PictureJob, picture_options, read_shifts
 
 _deconvolution_options = shared.together(
-    click.option(
-        "--method", type=click.Choice(["auto", "richardson-lucy", "tikhonov", "dual", "wavelet"])
-    ),
+    click.option("--method", type=click.Choice(list(deconvolution.METHODS))),
     click.option("--boundary", type=click.Choice(["free", "symmetric", "mirror", "periodic"])),
     click.option("--regularization", type=float, help="The beta of tikhonov and dual."),
     click.option("--iterations", type=int),
@@ -32,11 +30,23 @@ _deconvolution_options = shared.together(
         "--psf-background",
         type=lambda value: value if value == "auto" else float(value),
         metavar="LEVEL|auto",
-        help="Take this off a measured PSF; auto is the level of its edges.",
+        help="Take this off a measured PSF; auto is the level of its edges. By default that is done "
+        "if the edges are flat.",
+    ),
+    click.option(
+        "--find-defects/--no-find-defects",
+        default=None,
+        help="Take hot pixels, bad lines and the like as missing; on by default.",
     ),
     click.option("--threshold", type=click.Choice(["hard", "soft"])),
     click.option("--levels", type=int, help="The depth of the wavelet packet."),
 )
+
+
+def _checked_options(job: PictureJob, psf_background: Any) -> deconvolution.DeconvolutionOptions:
+    """Return the options. A background that was given is taken off when the PSF is read, and not again."""
+    background = "auto" if psf_background is None else 0
+    return deconvolution.checked_options(**job.method_options, psf_background=background)
 
 
 @click.command()
@@ -102,6 +112,12 @@ def resize(image: Path, factor: Any, shape: Any, scheduler: str | None, **option
     multiple=True,
     help="The blur: a picture, an array or a text matrix. Repeat it to give each channel its own.",
 )
+@click.option(
+    "--psf-width",
+    type=lambda value: value if value == "auto" else float(value),
+    metavar="FACTOR|auto",
+    help="Narrow the PSF by this factor; by default, only if it is too wide for the image.",
+)
 @_deconvolution_options
 @cluster.options
 @picture_options
@@ -112,7 +128,7 @@ def deconvolve(
     from .. import _files
 
     job = PictureJob([image], psf, **options)
-    checked = deconvolution.DeconvolutionOptions.checked(**job.method_options)
+    checked = _checked_options(job, psf_background)
     kernels = [own for path in psf for own in _files.read_psfs(path, job.source, psf_background)]
     blurred = [dim for dim in job.dims if dim in kernels[0].dims]
     if len(blurred) < len(job.space) and job.source.encoding.get("has_no_meaning"):
@@ -133,26 +149,29 @@ def deconvolve(
     channel_axis = None if job.channel_axis is None else -1
     with cluster.connected(options["chunks"], scheduler):
         if options["chunks"] is None:
-            pixels, found = deconvolution.deconvolve_with(
+            pixels, report = deconvolution.deconvolve_with(
                 series, psfs, checked, channel_axis, 0, job.device, shared.shows_progress()
             )
         else:
             from .._chunked import deconvolve_in_blocks
 
             chunks = (1, *(job.dask_chunks[dim] for dim in source.dims[kept_axes:]))
-            pixels, found = deconvolve_in_blocks(
+            pixels, report = deconvolve_in_blocks(
                 series, psfs, checked, channel_axis, 0, chunks, shared.for_workers(job.device)
             )
         result = labels.like(source, pixels.reshape(source.shape)).transpose(*job.source.dims)
-        job.finish(
-            result, **deconvolution.DeconvolutionReport.of(found, channel_axis is not None).facts()
-        )
+        job.finish(result, **report.facts())
 
 
 @click.command()
 @click.argument("frames", type=EXISTING, nargs=-1, required=True)
 @click.option("--factor", type=int, required=True)
-@click.option("--shifts", type=EXISTING, help="A row of y and x for each frame; found by default.")
+@click.option(
+    "--shifts",
+    type=EXISTING,
+    help="A row for each frame: y and x, or its 2 x 3 matrix row by row. Found by default.",
+)
+@click.option("--motion", type=click.Choice(["auto", "shift", "affine"]), default="auto")
 @click.option("--psf", type=EXISTING, help="Optical blur, in pixels of the result.")
 @_deconvolution_options
 @picture_options
@@ -160,6 +179,7 @@ def superresolve(
     frames: tuple[Path, ...],
     factor: int,
     shifts: Path | None,
+    motion: str,
     psf: Path | None,
     psf_background: Any,
     **options: Any,
@@ -183,8 +203,9 @@ def superresolve(
     result, report = deconvolution.superresolve_with(
         source,
         factor,
-        deconvolution.DeconvolutionOptions.checked(**job.method_options),
+        _checked_options(job, psf_background),
         shifts=None if shifts is None else read_shifts(shifts),
+        motion=motion,
         psf=[own.values for own in kernels]
         if len(kernels) > 1
         else kernels[0].values
@@ -194,5 +215,8 @@ def superresolve(
         device=job.device,
         progress=shared.shows_progress(),
     )
-    frames_fact = f"{len(report.shifts)}, shifted by up to {np.abs(report.shifts).max():.2f} pixels"
-    job.finish(result, frames=frames_fact, **report.facts())
+    kind = "shifted" if report.shifts.ndim == 2 else "turned or zoomed, and shifted"
+    shift = np.abs(report.shifts if report.shifts.ndim == 2 else report.shifts[..., -1]).max()
+    job.finish(
+        result, frames=f"{len(report.shifts)}, {kind} by up to {shift:.2f} pixels", **report.facts()
+    )

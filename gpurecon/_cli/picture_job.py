@@ -162,11 +162,13 @@ def _stacked(frames: list[Any], paths: list[Path]) -> Any:
 
 
 def read_shifts(path: Path) -> Any:
-    """As y and x, unless a header such as "dx dy" says that the columns are the other way round."""
+    """Read y and x, unless a header such as "dx dy" says otherwise; or six columns as affine motions."""
     from .._files import axis_of, is_text_matrix, read_grey, read_matrix
 
     if not is_text_matrix(path):
         return read_grey(path).values
     numbers, names = read_matrix(path)
     axes = [axis_of(re.sub(r"(?i)^d|shift", "", name)) for name in names]
+    if numbers.shape[1] == 6:
+        return numbers.reshape(-1, 2, 3)
     return numbers[:, ::-1] if axes == ["x", "y"] else numbers

@@ -19,7 +19,7 @@ Job = Callable[[Put], Array]
 # How far the two devices may differ, relative to the largest value.
 _LINEAR_TOLERANCE = 1e-5
 _NON_LINEAR_TOLERANCE = 1e-2  # the default deconvolution thresholds, in single precision
-_NON_LINEAR_JOBS = ("deconvolve", "deconvolve, photons", "superresolve")
+_NON_LINEAR_JOBS = ("deconvolve", "superresolve")  # by their first words
 
 _LONGEST_MESSAGE = 300
 
@@ -140,9 +140,13 @@ def _picture_jobs() -> dict[str, Job]:
         "deconvolve, photons": lambda put: gpurecon.deconvolve(
             put(counts), blur, noise="poisson", iterations=5, boundary="free"
         ),
-        "deconvolve, Tikhonov": deconvolving(method="tikhonov", regularization=0.01),
-        "deconvolve, wavelet": deconvolving(method="wavelet", iterations=2),
+        "deconvolve, long": lambda put: gpurecon.deconvolve(
+            put(picture.ravel()), [1, 2, 1], noise=0.01
+        ),
+        "Tikhonov's method": deconvolving(method="tikhonov", regularization=0.01),
+        "the wavelet method": deconvolving(method="wavelet", iterations=2),
         "superresolve": lambda put: gpurecon.superresolve(put(frames), 2),
+        "superresolve, affine": lambda put: gpurecon.superresolve(put(frames), 2, motion="affine"),
         "resize": lambda put: gpurecon.resize(put(picture), (70, 31)),
         "interpolate": lambda put: gpurecon.interpolate(put(picture), put(places)),
     }
@@ -171,7 +175,7 @@ def _verdict(name: str, job: Job, gpu: Device | None) -> Verdict:
         return Verdict(name, "ran on the CPU", bool(np.isfinite(expected).any()))
     result = move(job(functools.partial(move, target=gpu)), CPU)
     gap = float(np.nanmax(np.abs(result - expected)) / np.nanmax(np.abs(expected)))
-    tolerance = _NON_LINEAR_TOLERANCE if name in _NON_LINEAR_JOBS else _LINEAR_TOLERANCE
+    tolerance = _NON_LINEAR_TOLERANCE if name.startswith(_NON_LINEAR_JOBS) else _LINEAR_TOLERANCE
     same_gaps = np.array_equal(np.isnan(result), np.isnan(expected))
     return Verdict(name, f"differs by {gap:.0e}", gap < tolerance and same_gaps)
 

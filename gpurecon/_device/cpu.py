@@ -151,6 +151,17 @@ class CpuDevice(Device):
             return scipy.fft.irfft(x, options["s"][-1], workers=workers)
         return self.asarray(getattr(scipy.fft, name)(x, workers=workers, **options))
 
+    def fft_planes(self, planes: Array, used_rows: slice, is_inverse: bool) -> None:
+        import scipy.fft
+
+        workers = library().threads if planes.size > _THREADED_FFT_SIZE else 1
+        passes = [(planes[:, used_rows], 2), (planes, 1)]
+        transform = scipy.fft.ifft if is_inverse else scipy.fft.fft
+        for part, axis in reversed(passes) if is_inverse else passes:
+            result = transform(part, axis=axis, overwrite_x=True, workers=workers)
+            if not np.may_share_memory(result, part):  # SciPy is free not to work in place
+                part[...] = result
+
     def free_bytes(self) -> int:
         return host_limits.free_host_bytes()
 

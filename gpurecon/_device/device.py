@@ -82,6 +82,22 @@ class Device(abc.ABC):
     def fft(self, name: str, x: Array, **options: Any) -> Array:
         """The transform of that name in `scipy.fft`, as a contiguous array."""
 
+    def fft_planes(self, planes: Array, used_rows: slice, is_inverse: bool) -> None:
+        """Fourier transform each plane of a contiguous complex volume, in place.
+
+        In space, only some rows are in use: the others are zero before, or of no interest afterwards.
+        """
+        at_once = max(
+            self.scratch_bytes // planes[0].nbytes, 1
+        )  # the library may need as much again
+        for start in range(0, len(planes), at_once):
+            group = planes[start : start + at_once]
+            result = self.fft(
+                "ifftn" if is_inverse else "fftn", group, axes=(1, 2), overwrite_x=True
+            )
+            if result is not group:
+                group[...] = result
+
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         """A host array, or one of this device, as a C-contiguous array here."""
         return self.xp.asarray(array, dtype=dtype, order="C")

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._common import meaning, warn
 from .._common.meaning import CHANNEL
+from .._images.deconvolution import has_a_background, without_background
 from .arrays.labelling import unnamed
 from .matching import with_axes_of
 from .matrices import is_text_matrix, read_matrix
@@ -16,8 +17,6 @@ from .pictures import read_picture
 _SAME_SIZE = 0.02  # relative
 _CORE = 0.5  # of the peak
 _OFF_CENTRE = 1.0  # pixels; an even PSF that is centred between two is off by half of that
-_NOISE_DEVIATIONS = 4  # what is less far above the background counts as none
-_MAD_OF_NORMAL = 0.6745
 
 
 def read_grey(path: Path) -> xr.DataArray:
@@ -71,37 +70,18 @@ def read_psfs(
     for part in parts:
         psf = with_axes_of(image, part, "the PSF").fillna(0).astype(float)
         if background is not None:
-            psf = psf.copy(data=_without_background(psf.values, background))
+            level = None if isinstance(background, str) else background
+            psf = psf.copy(data=without_background(psf.values, level)[0])
         psf = _on_voxels_of(image, psf, zoom, path)
         _warn_if_off_centre(psf, path)
         psfs.append(psf)
     return psfs
 
 
-def _without_background(psf: Any, background: float | str) -> Any:
-    """With "auto", the median of its faces, and their noise too: cut off at 0, that would leave a haze."""
-    from scipy.ndimage import uniform_filter
-
-    if isinstance(background, str):
-        long_axes = [axis for axis in range(psf.ndim) if psf.shape[axis] > 2]
-        faces = np.concatenate(
-            [psf.take([0, -1], axis).ravel() for axis in long_axes] or [np.zeros(1)]
-        )
-        level = np.median(faces)
-        noise = np.median(np.abs(faces - level)) / _MAD_OF_NORMAL
-    else:
-        level, noise = background, 0
-    # Means of three pixels a side tell faint rings from noise better than single pixels do.
-    is_lit = uniform_filter(psf - level, 3) > _NOISE_DEVIATIONS * noise / 3 ** (psf.ndim / 2)
-    kernel = np.where(is_lit, np.maximum(psf - level, 0), 0)
-    if not kernel.any():
-        raise ValueError(f"nothing is left of the PSF above a background of {level:g}")
-    return kernel
-
-
 def _on_voxels_of(image: xr.DataArray, psf: xr.DataArray, zoom: int, path: Path) -> xr.DataArray:
     """Where both give their voxel size in a unit of length, and the sizes differ."""
-    kernel, changes = psf.values, []
+    kernel = psf.values
+    changes: list[str] = []
     for axis, dim in enumerate(psf.dims):
         sizes = []
         for array in (psf, image):
@@ -110,6 +90,9 @@ def _on_voxels_of(image: xr.DataArray, psf: xr.DataArray, zoom: int, path: Path)
             metres = None if unit == "inch" else meaning.metres_in(unit)
             sizes.append(abs(meaning.step_of(array, dim) or 0) * (metres or 0))
         if all(sizes) and abs(np.log(ratio := sizes[1] / zoom / sizes[0])) > _SAME_SIZE:
+            if not changes and has_a_background(kernel):  # resampling would hide that
+                kernel, level = without_background(kernel)
+                warn(f"a background of {level:.4g} was taken off {path}")
             kernel = _resampled(kernel, axis, ratio)
             changes.append(f"{ratio:.3g} times its own along {dim}")
     if changes:

@@ -164,6 +164,9 @@ def deconvolve(
     threshold: Threshold = "hard",
     levels: int = 1,
     limits: Limits | None = None,
+    find_defects: bool = True,
+    psf_background: float | Literal["auto"] = "auto",
+    psf_width: float | Literal["auto"] = "auto",
     channel_axis: int | None = None,
     time_axis: int | None = None,
     full_output: bool = False,
@@ -183,7 +186,7 @@ def deconvolve(
         Of the result, in any form that Dask takes; by default the image's.
     psf, method, boundary, regularization, iterations, noise, threshold, levels, limits
         As for `gpurecon.deconvolve`.
-    channel_axis, time_axis, full_output, device
+    find_defects, psf_background, psf_width, channel_axis, time_axis, full_output, device
         The same.
 
     Returns
@@ -191,7 +194,7 @@ def deconvolve(
     result : dask.array.Array
         Of the image's shape.
     report : object
-        With ``full_output``.
+        With ``full_output``. Its ``defect_mask`` is a Dask array too.
 
     Raises
     ------
@@ -209,13 +212,22 @@ def deconvolve(
     >>> gpurecon.distributed.deconvolve(image, np.ones((3, 3))).compute().shape
     (128, 128)
     """
-    options = deconvolution.DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels, limits
+    options = deconvolution.checked_options(
+        method,
+        boundary=boundary,
+        regularization=regularization,
+        iterations=iterations,
+        noise=noise,
+        threshold=threshold,
+        levels=levels,
+        limits=limits,
+        find_defects=find_defects,
+        psf_background=psf_background,
+        psf_width=psf_width,
     )
-    result, found = deconvolve_in_blocks(
+    result, report = deconvolve_in_blocks(
         image, psf, options, channel_axis, time_axis, chunks, device
     )
-    report = deconvolution.DeconvolutionReport.of(found, channel_axis is not None)
     return (result, report) if full_output else result
 
 

@@ -1,4 +1,4 @@
-// The sums for a Gauss-Newton step on the shift between each frame and a reference.
+// The sums for a Gauss-Newton step on the motion between each frame and a reference.
 #pragma once
 #include "core/common.h"
 
@@ -56,13 +56,25 @@ DEVICE ValueAndGradient spline_at(const Stack& stack, const float* frame, const 
   return sum;
 }
 
-// parts[frame][a][b][lane] = a share of the sum, over the overlap, of v[a] v[b] for a <= b, where
-// v = (the mean gradient of the two frames; 1; frame(p) - reference(p + shifts[frame])).
-// Only every `step`th pixel counts. Rows are frames; columns are lanes.
+// Each frame's row of `models`: the 3 x 4 matrix that takes a position to the reference, and the
+// gain and offset that take the reference's values to the frame's. A misfit beyond the `tolerance`,
+// plus what a move by so much `slack` would explain, is an outlier's.
+enum Model { GAIN = 12, OFFSET, TOLERANCE, SLACK, MODEL_SIZE };
+
+// parts[frame][a][b][lane] = a share of the weighted sum, over the overlap, of v[a] v[b] for a <=
+// b. v is the misfit's derivatives by the motion, the gain and the offset, and then the misfit.
+// Moves is the number of the motion's parameters: 3 for a shift, and else the axes times the axes
+// plus 1, which are the rows of a matrix for positions that run from -1 to 1. Only every `step`th
+// pixel counts. Rows are frames; columns are lanes.
+// variants: Moves = 2, 3, 6, 12
+template <int Moves>
 KERNEL alignment_sums(Run<16> run, Stack stack, Index step, const float* frames,
-                      const double* shifts, double* parts) {
-  constexpr int terms = 5;
+                      const double* models, double* parts) {
+  constexpr int terms = Moves + 3;
+  constexpr int axes = Moves == 2 ? 1 : Moves == 6 ? 2 : 3;
+  constexpr int factors = Moves / axes;
   const Index pixels = stack.size[0] * stack.size[1] * stack.size[2];
+  const double* model = models + run.row * MODEL_SIZE;
   for (Index lane = run.column; lane < run.column + run.count; ++lane) {
     double sum[terms][terms] = {};
     for (Index pixel = lane * step; pixel < pixels; pixel += stack.lanes * step) {
@@ -73,9 +85,10 @@ KERNEL alignment_sums(Run<16> run, Stack stack, Index step, const float* frames,
       double share = 1;
       UNROLL
       for (int axis = 0; axis < 3; ++axis) {
-        there[axis] = here[axis] + shifts[3 * run.row + axis];
+        const double* row = model + 4 * axis;
+        there[axis] = row[0] * here[0] + row[1] * here[1] + row[2] * here[2] + row[3];
         if (axis < 3 - stack.axes) continue;
-        // Pixels fade out towards the edge, so that the sums change smoothly with the shift.
+        // Pixels fade out towards the edge, so that the sums change smoothly with the motion.
         const double from_low = lesser(here[axis], there[axis]) - 1;
         const double from_high = stack.size[axis] - 2 - greater(here[axis], there[axis]);
         share *= clamped(lesser(from_low, from_high) - double(stack.margin), 0.0, 1.0);
@@ -84,12 +97,29 @@ KERNEL alignment_sums(Run<16> run, Stack stack, Index step, const float* frames,
       const ValueAndGradient own = spline_at(stack, frames + run.row * pixels, here);
       const ValueAndGradient other = spline_at(stack, frames + stack.reference * pixels, there);
       double v[terms];
+      v[Moves] = other.value;
+      v[Moves + 1] = 1;
+      v[Moves + 2] = own.value - model[GAIN] * other.value - model[OFFSET];
+      if (is_nan(v[Moves + 2])) continue;
+      double own_slope = 0, other_slope = 0;
       UNROLL
-      for (int axis = 0; axis < 3; ++axis)
-        v[axis] = (double(own.gradient[axis]) + other.gradient[axis]) / 2;
-      v[3] = 1;
-      v[4] = double(own.value) - other.value;
-      if (is_nan(v[4])) continue;
+      for (int k = 0; k < axes; ++k) {
+        const double first = own.gradient[3 - axes + k];
+        const double second = model[GAIN] * other.gradient[3 - axes + k];
+        own_slope += first * first;
+        other_slope += second * second;
+        UNROLL
+        for (int j = 0; j < factors; ++j) {
+          const int axis = lesser(3 - axes + j, 2);
+          const double place = j == factors - 1 ? 1 : 2 * here[axis] / (stack.size[axis] - 1) - 1;
+          v[k * factors + j] = place * (first + second) / 2;
+        }
+      }
+      // The weight of Geman and McClure. What only one of the frames shows earns no slack.
+      const double allowed = model[TOLERANCE] * model[TOLERANCE] +
+                             model[SLACK] * model[SLACK] * lesser(own_slope, other_slope);
+      const double root = allowed / (allowed + v[Moves + 2] * v[Moves + 2]);
+      share *= root * root;
       UNROLL
       for (int a = 0; a < terms; ++a) {
         UNROLL
@@ -97,7 +127,10 @@ KERNEL alignment_sums(Run<16> run, Stack stack, Index step, const float* frames,
       }
     }
     UNROLL
-    for (int k = 0; k < terms * terms; ++k)
-      parts[(run.row * terms * terms + k) * stack.lanes + lane] = sum[k / terms][k % terms];
+    for (int a = 0; a < terms; ++a) {
+      UNROLL
+      for (int b = 0; b < terms; ++b)
+        parts[((run.row * terms + a) * terms + b) * stack.lanes + lane] = sum[a][b];
+    }
   }
 }

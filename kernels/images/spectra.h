@@ -31,6 +31,17 @@ KERNEL divide_spectrum(Run<4096> run, const T* data, const T* response, const T*
   }
 }
 
+// x = (back_projection + pull x) / (power + pull) for each element.
+KERNEL pull_spectrum(Run<4096> run, const complex64* back_projection, const float* power,
+                     double pull, complex64* x) {
+  const Index at = run.column;
+  EACH(i, run.count) {
+    const float scale = 1 / (power[at + i] + float(pull));
+    x[at + i].re = scale * (back_projection[at + i].re + float(pull) * x[at + i].re);
+    x[at + i].im = scale * (back_projection[at + i].im + float(pull) * x[at + i].im);
+  }
+}
+
 // A half spectrum of `count` elements, in rows of `columns`.
 RECORD Half {
   Index count;

@@ -1,36 +1,48 @@
-"""Deconvolution, super-resolution and registration.
+"""Deconvolution, super-resolution and registration, from the lowest layer up.
 
-- `options`, `spectra`, `tuned`, `report`: what is asked, point-spread functions, and what came of it.
-- `scene`, `pixels`, `sensors`, `frames`: least squares on a scene that is seen by single pixels or
-  coarse frames.
-- `noise`, `patches`, `restoration`: the default method for Gaussian noise.
-- `photons`: the default method for photon counts, and Richardson-Lucy.
-- `banks`, `direct`, `wavelet`, `interlace`: the methods of Chan et al.
-- `methods`, `registration`: the choice among them for one channel, and shifts.
-- `glimpses`, `channels`, `jobs`, `api`: channels and moments, and the public functions.
+- `options`, `psfs`, `spectra`, `arrays`, `glimpses`, `patches`, `scene`, `tuned`: what all else shares.
+- `power_spectrum`, `noise`, `defects`, `evidence`: what an image tells of itself.
+- `frames`: motions, and a first fit to several frames.
+- `protocol`: what a method offers. `gaussian`, `photons` and `chan` hold the methods; `methods` lists them.
+- `held_out`, `pilot`, `choice`, `psf_width`, `planning`: the choices for one channel.
+- `channels`, `series`, `report`, `jobs`, `frame_jobs`, `api`: channels and moments, and the public functions.
 """
 
 from .api import deconvolve, register, superresolve
-from .channels import restore_channels
+from .defects import REACH as DEFECT_REACH
+from .frame_jobs import superresolve_with
 from .glimpses import busiest_moment
-from .jobs import Axes, deconvolve_with, superresolve_with
-from .methods import with_noise_model
-from .options import DeconvolutionOptions, Restored
+from .jobs import Axes, InMemory, deconvolve_with
+from .methods import METHODS, checked_options
+from .options import DeconvolutionOptions
 from .patches import TILE
+from .planning import Plan
+from .protocol import Restored
+from .psfs import has_a_background, without_background
 from .report import DeconvolutionReport
+from .series import psf_of_each, restore_series
+from .spectra import Psf
 
 __all__ = [
+    "DEFECT_REACH",
+    "METHODS",
     "TILE",
     "Axes",
     "DeconvolutionOptions",
     "DeconvolutionReport",
+    "InMemory",
+    "Plan",
+    "Psf",
     "Restored",
     "busiest_moment",
+    "checked_options",
     "deconvolve",
     "deconvolve_with",
+    "has_a_background",
+    "psf_of_each",
     "register",
-    "restore_channels",
+    "restore_series",
     "superresolve",
     "superresolve_with",
-    "with_noise_model",
+    "without_background",
 ]

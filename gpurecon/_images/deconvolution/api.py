@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 from ..._common import Progress, checks
 from ..._common.types import (
@@ -15,9 +16,9 @@ from ..._common.types import (
     Threshold,
 )
 from ..._device import Array, gather
-from .jobs import checked_frames, deconvolve_with, shifts_of, superresolve_with
-from .options import DeconvolutionOptions
-from .report import DeconvolutionReport
+from .frame_jobs import checked_frames, motions_of, superresolve_with
+from .jobs import deconvolve_with
+from .methods import checked_options
 
 
 def deconvolve(
@@ -32,6 +33,9 @@ def deconvolve(
     threshold: Threshold = "hard",
     levels: int = 1,
     limits: Limits | None = None,
+    find_defects: bool = True,
+    psf_background: float | Literal["auto"] = "auto",
+    psf_width: float | Literal["auto"] = "auto",
     channel_axis: int | None = None,
     time_axis: int | None = None,
     full_output: bool = False,
@@ -65,7 +69,7 @@ def deconvolve(
     noise : float or "poisson", optional
         The standard deviation of Gaussian noise; raise it for a smoother result. "poisson" says that
         values are photon counts times a gain, plus an offset and read noise, all of which are estimated.
-        The result then stays above the offset. By default the kind and level are found for each channel.
+        The result then stays above the offset. By default a held-out test decides for each channel.
     threshold : {"hard", "soft"}
         How "wavelet" shrinks its coefficients.
     levels : int
@@ -73,6 +77,14 @@ def deconvolve(
     limits : (low, high), optional
         The result stays within them; either may be None. The first two methods use them in every step,
         and the others clip their result.
+    find_defects : bool
+        Whether "auto" takes hot and dead pixels, cosmic rays, bad rows and columns, blank padding and
+        saturated pixels as missing.
+    psf_background : float or "auto"
+        The level to take off the PSF. "auto" takes off that of a recorded bead, whose rim is flat.
+    psf_width : float or "auto"
+        A factor from 0.5 to 1 on the PSF's width. With "auto", the default method narrows a PSF that is
+        too wide for the image.
     channel_axis : int, optional
         The axis of colours or other channels, if there is one.
     time_axis : int, optional
@@ -87,9 +99,15 @@ def deconvolve(
     result : array
         Of the image's shape, in its units, and not shifted.
     report : object
-        With ``full_output``. It has the ``noise``, ``iterations``, ``regularization`` and ``boundary``
-        that were used, and for counts the ``gain``, ``offset`` and ``read_noise``. With a channel axis,
-        each is a tuple.
+        With ``full_output``. It has the ``noise``, its ``correlation``, the ``iterations``,
+        ``regularization``, ``boundary``, ``psf_width`` and ``psf_background`` that were used, and for
+        counts the ``gain``, ``offset`` and ``read_noise``. With a channel axis, each is a tuple. It also
+        has the number of ``defects``, and their ``defect_mask``.
+
+    Warns
+    -----
+    UserWarning
+        If the PSF had to be narrowed, or the result predicts held-out data worse than the image does.
 
     Raises
     ------
@@ -121,20 +139,31 @@ def deconvolve(
     >>> bool(np.std(sharp - scene) < 0.2 * np.std(blurred - scene))
     True
     """
-    options = DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels, limits
+    options = checked_options(
+        method,
+        boundary=boundary,
+        regularization=regularization,
+        iterations=iterations,
+        noise=noise,
+        threshold=threshold,
+        levels=levels,
+        limits=limits,
+        find_defects=find_defects,
+        psf_background=psf_background,
+        psf_width=psf_width,
     )
-    result, found = deconvolve_with(image, psf, options, channel_axis, time_axis, device, progress)
-    return (
-        (result, DeconvolutionReport.of(found, channel_axis is not None)) if full_output else result
+    result, report = deconvolve_with(
+        image, psf, options, channel_axis, time_axis, device, progress, full_output
     )
+    return (result, report) if full_output else result
 
 
 def superresolve(
     frames: ArrayLike | Sequence[ArrayLike],
-    factor: int,
+    factor: int | Sequence[int],
     *,
     shifts: ArrayLike | None = None,
+    motion: Literal["auto", "shift", "affine"] = "auto",
     psf: ArrayLike | None = None,
     method: DeconvolutionMethod = "auto",
     boundary: Boundary | None = None,
@@ -144,12 +173,14 @@ def superresolve(
     threshold: Threshold = "hard",
     levels: int = 1,
     limits: Limits | None = None,
+    find_defects: bool = True,
+    psf_background: float | Literal["auto"] = "auto",
     channel_axis: int | None = None,
     full_output: bool = False,
     device: DeviceName = None,
     progress: Progress = False,
 ) -> Array:
-    """One sharp picture from several shifted, coarse frames.
+    """Make one sharp image from several coarse frames that have moved against each other.
 
     Pixel (i, j) of a frame with shift (sy, sx) averages the scene over
     ``[i + sy, i + sy + 1) × [j + sx, j + sx + 1)``, in frame pixels. Result pixel (u, v) covers
@@ -157,18 +188,25 @@ def superresolve(
 
     Parameters
     ----------
-    frames : array, shape (n, H, W)
+    frames : array, shape (n, H, W) or (n, Z, H, W)
         For "auto", NaN is a missing pixel, and frames that fit badly are weighted down.
-    factor : int
+    factor : int, or one for each axis
         How many pixels of the result span one of a frame.
-    shifts : array, shape (n, 2), optional
-        Found by `register` by default. Sensor k of a regular K × K array has shift
-        ``(k + (1 − K) / 2) / K``.
+    shifts : array, shape (n, d) or (n, d, d + 1), optional
+        Shifts or affine motions, as `register` returns them; found by default. Sensor k of a regular
+        K × K array has shift ``(k + (1 − K) / 2) / K``.
+    motion : {"auto", "shift", "affine"}
+        What to find. "auto" takes affine motions only if they clearly explain the frames better.
     psf : array, optional
         Optical blur, in result pixels.
     method : {"auto", "richardson-lucy", "tikhonov", "dual", "wavelet"}
-        The first two take any shifts, and always have a free boundary. The others need shifts on such
+        The first two take any motions, and always have a free boundary. The others need shifts on such
         an array, of which some may be missing.
+    find_defects : bool
+        Whether "auto" takes pixels that disagree with the other frames as missing, such as those of
+        moving things. That needs three frames or more.
+    psf_background
+        As for `deconvolve`.
     channel_axis : int, optional
         An axis of ``frames`` other than the first.
     boundary, regularization, iterations, noise, threshold, levels, limits, full_output, device, progress
@@ -176,8 +214,8 @@ def superresolve(
 
     Returns
     -------
-    result : array, shape (factor · H, factor · W)
-        With the channels where a frame had them.
+    result : array
+        ``factor`` times as long as a frame on each axis, with the channels where a frame had them.
     report : object
         With ``full_output``: as for `deconvolve`, and with the ``shifts``.
 
@@ -203,11 +241,20 @@ def superresolve(
     >>> bool(np.std(sharp - scene[:64, :64]) < 0.02)
     True
     """
-    options = DeconvolutionOptions.checked(
-        method, boundary, regularization, iterations, noise, threshold, levels, limits
+    options = checked_options(
+        method,
+        boundary=boundary,
+        regularization=regularization,
+        iterations=iterations,
+        noise=noise,
+        threshold=threshold,
+        levels=levels,
+        limits=limits,
+        find_defects=find_defects,
+        psf_background=psf_background,
     )
     result, report = superresolve_with(
-        frames, factor, options, shifts, psf, channel_axis, device, progress
+        frames, factor, options, shifts, motion, psf, channel_axis, device, progress
     )
     return (result, report) if full_output else result
 
@@ -216,10 +263,13 @@ def register(
     frames: ArrayLike | Sequence[ArrayLike],
     *,
     reference: int = 0,
+    motion: Literal["shift", "affine"] = "shift",
     channel_axis: int | None = None,
     device: DeviceName = None,
 ) -> Array:
-    """Find the shift of each frame to a fraction of a pixel, even if the frames are aliased.
+    """Find the motion of each frame to a fraction of a pixel, even if the frames are aliased.
+
+    The frames may differ in gain and offset, and have outliers such as hot pixels and moving things.
 
     Parameters
     ----------
@@ -227,7 +277,9 @@ def register(
         Signals, pictures or volumes of at least 8 pixels a side, which overlap by two thirds or more
         on each axis. NaN is a missing pixel.
     reference : int
-        The frame whose shift is 0.
+        The frame that does not move.
+    motion : {"shift", "affine"}
+        "affine" also finds turns of up to about ten degrees, zooms and shears.
     channel_axis : int, optional
         The axis of colours or other channels, if there is one.
     device : str, optional
@@ -235,9 +287,9 @@ def register(
 
     Returns
     -------
-    array, shape (n, axes)
+    array, shape (n, d) or, for "affine", (n, d, d + 1)
         In float64, as `superresolve` takes them: pixel i of a frame with shift s shows what the
-        reference shows at i + s.
+        reference shows at i + s. Under a matrix M it shows what the reference does at ``M @ [*i, 1]``.
 
     Raises
     ------
@@ -247,7 +299,7 @@ def register(
     Warns
     -----
     ConvergenceWarning
-        If a frame does not match the reference under any shift.
+        If a frame does not match the reference under any such motion.
 
     See Also
     --------
@@ -262,8 +314,10 @@ def register(
     array([[0.  ],
            [2.25]])
     """
+    motion = checks.choice("motion", motion, ("shift", "affine"))
     target, origin, (array,) = gather(device, frames=frames)
     with target:
         stack = checked_frames(target, array, channel_axis, frame_axes=(1, 2, 3))
         reference = checks.axis_index("reference", reference, stack.shape[0])
-        return origin.deliver(shifts_of(target, stack, reference))
+        motions = motions_of(target, stack, reference, motion)
+        return origin.deliver(motions.shifts.copy() if motion == "shift" else motions.matrices)

@@ -47,14 +47,16 @@ def busiest_moment(series: Array, to_host: ToHost) -> int:
     return int(_squares_about_the_mean(samples, in_space).sum(axis=in_space).argmax())
 
 
-def busiest_window(image: Array, to_host: ToHost) -> tuple[slice, ...]:
+def busiest_window(
+    image: Array, to_host: ToHost, pixels: int = _WINDOW_PIXELS
+) -> tuple[slice, ...]:
     """A box of bounded size in which the pixels vary most."""
     from scipy.ndimage import uniform_filter
 
-    if math.prod(image.shape) <= _WHOLE_UP_TO * _WINDOW_PIXELS:
+    if math.prod(image.shape) <= _WHOLE_UP_TO * pixels:
         return tuple(slice(0, length) for length in image.shape)
     samples, strides = glimpse_of(image, to_host)
-    sides = _sides_within(image.shape, _WINDOW_PIXELS)
+    sides = _sides_within(image.shape, pixels)
     in_samples = list(map(ceil_div, sides, strides))
     energy = uniform_filter(_squares_about_the_mean(samples), in_samples, mode="constant")
     centre = np.multiply(strides, np.unravel_index(energy.argmax(), energy.shape))

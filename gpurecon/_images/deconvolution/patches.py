@@ -26,9 +26,12 @@ class _Sliding(NamedTuple):
 
 
 def shrink_overlapping(
-    device: Device, x: Array, threshold: float, step: int, result: Array
+    device: Device, x: Array, threshold: float, step: int, result: Array, is_rough: bool = False
 ) -> None:
-    """Denoise x. The size and placing of the patches change with the step, so that none leaves a mark."""
+    """Denoise x. The size and placing of the patches change with the step, so that none leaves a mark.
+
+    A result that ``is_rough`` takes half of the patches.
+    """
     side = 8 if step % 2 and x.ndim < 3 else 4
     size = on_three_axes(x.shape, 1)
     period = on_three_axes((side,) * x.ndim, 1)[:2]
@@ -37,7 +40,10 @@ def shrink_overlapping(
     weights = device.xp.full(x.shape, _OWN_WEIGHT, np.float32)
     launches = []
     # Patches that start on lines one period apart do not overlap, and share a launch.
-    for first in itertools.product(*_first_lines(x.ndim, side, step)):
+    along_z, along_y = _first_lines(x.ndim, side, step)
+    for first in itertools.product(
+        along_z, along_y[step // 4 % len(along_y) % 2 :: 2] if is_rough else along_y
+    ):
         planes, lines = ((size[k] - first[k]) // period[k] for k in range(2))
         launches.append(
             device.bind(

@@ -1,20 +1,27 @@
 """What a deconvolution came to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
 
 from ..._device import Array
-from . import tuned
-from .options import DeconvolutionOptions
+from .protocol import Facts
+
+
+class ChannelFacts(NamedTuple):
+    """What the report says of one real channel."""
+
+    of_method: Facts
+    psf_width: float
+    psf_background: float
 
 
 @dataclass(frozen=True, repr=False)
 class DeconvolutionReport:
     """The values that `deconvolve` or `superresolve` used. Printing it lists them.
 
-    With a ``channel_axis`` or complex data, each but ``method`` and ``shifts`` is a tuple with an entry
-    for every real channel. What the method has no use for is None.
+    With a ``channel_axis`` or complex data, each from ``boundary`` to ``psf_background`` is a tuple with
+    an entry for every real channel. What the method has no use for is None.
 
     Attributes
     ----------
@@ -22,13 +29,24 @@ class DeconvolutionReport:
     boundary : str
         For photon counts whose axes differ, one rule for each, joined by commas.
     noise : float or "poisson"
-        The standard deviation of Gaussian noise, or that the data were taken for photon counts.
+        The standard deviation of Gaussian noise, or that the data were restored as photon counts.
     gain, offset, read_noise : float
         Of the camera, in the units of the image: a pixel is ``offset + gain · photons + read noise``.
+    correlation : tuple of float
+        Between the noise of neighbouring pixels, along each axis. Where it is not 0, the other figures
+        of the noise are those before the image was interpolated.
     iterations : int
     regularization : float
-    shifts : array, shape (n, 2)
-        Of the frames, on the host.
+    psf_width : float
+        The factor by which the PSF was narrowed, or 1.
+    psf_background : float
+        The level that was taken off the PSF, or 0.
+    shifts : array, shape (n, d) or (n, d, d + 1)
+        The frames' shifts or affine motions, on the host.
+    defect_mask : array of bool
+        Of the input's shape: the pixels that were not believed. None if none were looked for.
+    defects : int
+        How many those are.
     """
 
     method: str
@@ -37,42 +55,48 @@ class DeconvolutionReport:
     gain: Any
     offset: Any
     read_noise: Any
+    correlation: Any
     iterations: Any
     regularization: Any
+    psf_width: Any
+    psf_background: Any
     shifts: Array = None
+    defect_mask: Array = field(default=None, compare=False)
 
     @classmethod
     def of(
-        cls, found: Sequence[DeconvolutionOptions], has_channels: bool, shifts: Array = None
+        cls, method: str, channels: Sequence[ChannelFacts], has_channels: bool, **arrays: Array
     ) -> Self:
-        rows = [_values_of(options) for options in found]
+        """Gather the facts of the real channels."""
+        rows = [(*own.of_method, *own[1:]) for own in channels]
         columns = zip(*rows, strict=True) if has_channels or len(rows) > 1 else rows[0]
-        return cls(found[0].method, *columns, shifts=shifts)  # type: ignore[misc]
+        return cls(method, *columns, **arrays)
+
+    @property
+    def defects(self) -> int | None:
+        """The number of pixels in `defect_mask`. For a Dask array, asking for it takes a pass."""
+        return None if self.defect_mask is None else int(self.defect_mask.sum())
 
     def facts(self) -> dict[str, str]:
-        """As text, without what is None and without the shifts."""
+        """Return the values as text, without the arrays and whatever says nothing."""
         facts = {}
-        for field in fields(self)[:-1]:
-            value = getattr(self, field.name)
-            entries = value if isinstance(value, tuple) else (value,)
-            texts = [
-                f"{entry:.4g}" if isinstance(entry, float) else str(entry) for entry in entries
-            ]
-            if any(entry is not None for entry in entries):
-                facts[field.name] = texts[0] if len(set(texts)) == 1 else "; ".join(texts)
+        is_by_channel = isinstance(self.boundary, tuple)
+        for name in [own.name for own in fields(self)[:-2]] + ["defects"]:
+            value = getattr(self, name)
+            entries = value if is_by_channel and isinstance(value, tuple) else (value,)
+            texts = list(map(_as_text, entries))
+            if set(texts) - {"None", _SAYS_NOTHING.get(name)}:
+                facts[name] = texts[0] if len(set(texts)) == 1 else "; ".join(texts)
         return facts
 
     def __repr__(self) -> str:
         return "\n".join(f"{name}: {fact}" for name, fact in self.facts().items())
 
 
-def _values_of(options: DeconvolutionOptions) -> tuple[Any, ...]:
-    """The report's fields from ``boundary`` to ``regularization``."""
-    boundary = options.boundary or "free"
-    if options.boundary is None and options.wraps and any(options.wraps):
-        rules = ["periodic" if wraps else "free" for wraps in options.wraps]
-        boundary = "periodic" if all(options.wraps) else ", ".join(rules)
-    if options.counting:
-        return boundary, "poisson", *options.counting.camera, options.iterations, None
-    steps = options.iterations or (tuned.STEPS if options.method == "auto" else None)
-    return boundary, options.noise, None, None, None, steps, options.regularization
+_SAYS_NOTHING = {"correlation": "0", "psf_width": "1", "psf_background": "0", "defects": "0"}
+
+
+def _as_text(entry: Any) -> str:
+    if isinstance(entry, tuple):
+        return ", ".join(f"{own:.2f}" for own in entry) if any(entry) else "0"
+    return f"{entry:.4g}" if isinstance(entry, float) else str(entry)

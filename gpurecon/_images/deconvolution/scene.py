@@ -6,13 +6,14 @@ the sensor and W the data's weights, the normal equations are ``(HᵀAᵀWAH + p
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._common import checks
+from ..._common import checks, hashed_uniform
 from ..._device import Array, Device, sum_launches
 from . import spectra
+from .power_spectrum import LEAST_NOISE
 
 _BYTES_PER_PIXEL = 48
 """Twelve float32 arrays: the data, the estimate, three spectra of the PSF, and so on."""
@@ -21,9 +22,6 @@ _BYTES_PER_PIXEL = 48
 # Sums over a spectrum give each thread about this many terms, and use at least so many threads.
 _TERMS_PER_THREAD = 256
 _FEWEST_THREADS = 16384
-
-_LEAST_VARIANCE = 1e-30
-_FAR = 1e30  # deviations, and still a float32
 
 
 class Sensor(Protocol):
@@ -142,58 +140,44 @@ def require_room(device: Device, shape: Sequence[int], job: str) -> None:
     checks.require_memory(device, needed, job, "crop the data, or use gpurecon.distributed")
 
 
-class Units(NamedTuple):
-    """Of data that have been standardised."""
-
-    mean: float
-    deviation: float
-
-    def standard(self, limits: tuple[float, float] | None) -> tuple[float, float] | None:
-        if limits is None:
-            return None
-        low, high = ((limit - self.mean) / self.deviation for limit in limits)
-        return max(low, -_FAR), min(high, _FAR)
-
-    def restored(self, standard: Array, dtype: Any) -> Array:
-        """A contiguous copy in the data's own units."""
-        result = standard.astype(dtype, order="C")
-        result *= self.deviation
-        result += self.mean
-        return result
+# The nearly exact fit of `noise_from_misfit`: its priors on roughness and on the mean, relative to the
+# data's strength; the least share of pure noise that it must leave; and its iteration.
+_ROUGHNESS_PRIOR = 1e-3
+_MEAN_PRIOR = 1e-7
+_LEAST_SHARE_LEFT = 0.1
+_TOLERANCE = 1e-9
+_MOST_STEPS = 40
 
 
-def standardised(device: Device, data: Array) -> tuple[Array, Units]:
-    """Float32 data of mean 0 and deviation 1, with NaN kept."""
-    xp = device.xp
+def noise_from_misfit(scene: Scene, guess: Array) -> float:
+    """For any sensor: what a nearly exact fit leaves of the data, over what it leaves of unit noise."""
+    device, xp = scene.device, scene.device.xp
+    peak = float(scene.power.max())
+    mean_laplacian = 2 * len(scene.shape)
+    prior = spectra.laplacian(device, scene.shape) * (_ROUGHNESS_PRIOR * peak / mean_laplacian)
+    prior += _MEAN_PRIOR * peak
+    # Under a mild blur an exact fit would leave nothing.
+    while float((prior / (prior + scene.power)).mean()) < _LEAST_SHARE_LEFT:
+        prior *= 4
+
+    def misfit_from(start: Array) -> float:
+        x = scene.to_spectrum(start)
+        scene.improve(x, prior, towards_zero=True, most_steps=_MOST_STEPS, tolerance=_TOLERANCE)
+        # Not a median: where frames disagree it is at the edges, and that is where it does harm.
+        squares = xp.square(scene.misfit(x)) * scene.sensor.weights
+        return math.sqrt(float(squares.mean(dtype=float)))
+
+    of_data = misfit_from(guess)
+    data = scene.sensor.data
+    real_data = data.copy()
     known = ~xp.isnan(data)
-    count = int(known.sum())
-    if count == 0:
-        raise ValueError("every pixel is NaN: there is nothing to restore")
-    # First by one pixel's value, so that a constant comes out exactly; then by the peak, so that
-    # no square overflows.
-    first_known = float(data.ravel()[int(known.argmax())])
-    values = xp.where(known, data - first_known, 0)
-    peak = float(xp.abs(values).max())
-    values = (values / (peak or 1)).astype(np.float32, copy=False)
-    mean = float(values.sum(dtype=float)) / count
-    mean_square = float((values**2).sum(dtype=float)) / count
-    deviation = math.sqrt(max(mean_square - mean**2, _LEAST_VARIANCE))
-    values -= mean
-    values /= deviation
-    values = xp.where(known, values, np.nan)
-    return values, Units(first_known + peak * mean, peak * deviation)
+    data[known] = _unit_noise(device, int(known.sum()))
+    of_noise = misfit_from(xp.zeros_like(guess))
+    data[...] = real_data
+    return min(max(of_data / (of_noise + 1e-30), LEAST_NOISE), 1.0)
 
 
-def spread_means(device: Device, totals: Array, weights: Array, reach: float) -> Array:
-    """Totals over weights, both blurred by a kernel whose long tails reach across any hole.
-
-    ``reach`` is the width of its core, in pixels.
-    """
-    xp, shape = device.xp, totals.shape
-    kernel = xp.exp(-reach * xp.sqrt(spectra.laplacian(device, shape)))
-    total, weight = (
-        device.fft("irfftn", device.fft("rfftn", part) * kernel, s=shape)
-        for part in (totals, weights)
-    )
-    # Far from all data both are round-off. Ten deviations is beyond any sensible guess.
-    return xp.clip(total / xp.maximum(weight, 1e-5), -10, 10)
+def _unit_noise(device: Device, count: int) -> Array:
+    """By the Box-Muller transform."""
+    first, second = hashed_uniform(device, 2, count)
+    return device.xp.sqrt(-2 * device.xp.log(1 - first)) * device.xp.cos(2 * np.pi * second)

@@ -5,11 +5,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..._common import checks
-from ..._device import Array, Device, host_parameter
+from ..._common import warn
+from ..._device import Array, Device
 from ..._splines import Taps
 
-_ZERO_SUM = 1e-9  # of the sum of magnitudes
 _ASYMMETRY = 1e-7  # of the peak: the round-off of a PSF in single precision
 
 
@@ -39,33 +38,21 @@ class Psf:
         return self.spectrum(key, lambda taps: cosine_response(device, taps, shape, dtype))
 
 
-def checked_psf(psf: Any, ndim: int) -> Array:
-    """On the host, with sum 1 and odd sides, centred, and with no margin of zeros."""
-    kernel = host_parameter("psf", psf)
-    checks.require_real("psf", kernel)
-    if kernel.ndim != ndim or kernel.size == 0:
-        raise ValueError(
-            f"psf must have {ndim} axes like the image, but has shape {kernel.shape} "
-            "(for colour, pass channel_axis)"
-        )
-    checks.require_finite("psf", kernel)
-    kernel = kernel.astype(float)
-    kernel /= np.abs(kernel).max() or 1  # so that the sum cannot overflow
-    if not abs(kernel.sum()) > _ZERO_SUM * np.abs(kernel).sum():
-        raise ValueError("psf sums to zero, so it cannot be normalised")
-    to_odd_sides = [(0, 1 - length % 2) for length in kernel.shape]
-    kernel = np.pad(kernel / kernel.sum(), to_odd_sides)
-    without_margins = []
-    for used, length in zip(np.nonzero(kernel), kernel.shape, strict=True):
-        margin = min(used.min(), length - 1 - used.max())
-        without_margins.append(slice(margin, length - margin))
-    return kernel[tuple(without_margins)]
-
-
 def is_symmetric(psf: Array) -> bool:
     """About the centre, along each axis."""
     slack = _ASYMMETRY * np.abs(psf).max()
     return all(np.abs(psf - np.flip(psf, axis)).max() <= slack for axis in range(psf.ndim))
+
+
+def usable_boundary(boundary: str | None, psf: Array) -> str | None:
+    """Return a boundary rule, or with a warning "free" if the PSF cannot be mirrored."""
+    if boundary != "symmetric" or is_symmetric(psf):
+        return boundary
+    warn(
+        "boundary='symmetric' needs a PSF that is symmetric about its centre on each axis, "
+        "so boundary='free' is used, which assumes nothing beyond the edge"
+    )
+    return "free"
 
 
 def fast_length(least: int) -> int:
@@ -139,15 +126,26 @@ def cosine_taper(device: Device, length: int, share: float) -> Array:
     return 0.5 - 0.5 * xp.cos(np.pi * xp.minimum(from_an_end, 1.0))
 
 
+def angles_of(device: Device, shape: Sequence[int]) -> list[Array]:
+    """Return the angular frequencies of a half spectrum, for each axis and shaped to broadcast."""
+    turns = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+    return [
+        on_axis(device.asarray(2 * np.pi * own, np.float32), axis, len(shape))
+        for axis, own in enumerate(turns)
+    ]
+
+
+def cosine_angles(device: Device, shape: Sequence[int]) -> list[Array]:
+    """Return the same for a cosine transform."""
+    return [
+        on_axis(device.xp.arange(n, dtype=np.float32) * np.float32(np.pi / n), axis, len(shape))
+        for axis, n in enumerate(shape)
+    ]
+
+
 def laplacian(device: Device, shape: Sequence[int]) -> Array:
-    """Minus the eigenvalues of the discrete Laplacian, on the half spectrum."""
-    xp = device.xp
-    total: Array = 0
-    for axis, length in enumerate(shape):
-        count = length // 2 + 1 if axis == len(shape) - 1 else length
-        angles = xp.arange(count, dtype=float) * (2 * np.pi / length)
-        total = total + on_axis((2 - 2 * xp.cos(angles)).astype(np.float32), axis, len(shape))
-    return total
+    """Return minus the eigenvalues of the discrete Laplacian, on the half spectrum."""
+    return sum(4 * device.xp.sin(angles / 2) ** 2 for angles in angles_of(device, shape))
 
 
 def power_of(spectrum: Array) -> Array:

@@ -7,9 +7,8 @@ import numpy as np
 
 from ...._common import on_three_axes
 from ...._device import Array, Device
-from ..sensors import Frames
+from ..frames import Frames
 from .blur import Blur
-from .camera import Camera
 
 
 class Exposure(Protocol):
@@ -30,21 +29,15 @@ class Exposure(Protocol):
         """A view of the part of an array like the counts that belongs to the image, with its axes."""
 
 
-def as_counts(image: Array, camera: Camera) -> Array:
-    counts = image - image.dtype.type(camera.zero)
-    counts /= image.dtype.type(camera.gain)
-    return counts.astype(np.float32, copy=False)
-
-
 class PixelExposure:
     """Each pixel of the window is counted."""
 
-    def __init__(self, blur: Blur, image: Array, camera: Camera) -> None:
+    def __init__(self, blur: Blur, counts: Array) -> None:
         self.blur = blur
-        self._shape: Sequence[int] = image.shape
+        self._shape: Sequence[int] = counts.shape
         self._window = (slice(None), *blur.extent.window[1:])
         self.counts = blur.device.xp.full(blur.seen.shape, np.nan, np.float32)
-        self.counts[self._window] = as_counts(image, camera).reshape(on_three_axes(image.shape, 1))
+        self.counts[self._window] = counts.reshape(on_three_axes(counts.shape, 1))
 
     def light(self) -> Array:
         self.blur.forward()

@@ -8,7 +8,7 @@ k of them go as far as k² / 8 classic ones. After each, it damps the small cosi
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ _LEAST_SHARE = 0.3  # of a root, that momentum leaves
 _LEAST_LIGHT = 1e-6  # of the mean; from 0 a pixel could never grow
 _FIRST_LEAST_LIGHT = 0.1  # of the mean, where the background's noise hides the light
 _LEAST_DIVISOR = 1e-2  # of the mean light, or one stray photon in the dark would rule its step
+_SOFTNESS = (
+    0.576  # deviations: this softplus has the mean of a normal variable that is cut off at 0
+)
 _LARGEST_ROOT = 1e15
 _TINY = 1e-20  # photons; denormal numbers are slow
 
@@ -36,6 +39,8 @@ class Range(NamedTuple):
     most_light: float
     ceiling: float
     """The count of saturated pixels."""
+    floor: float = -math.inf
+    """The count at which dark pixels were cut off."""
 
 
 class Schedule(NamedTuple):
@@ -107,9 +112,22 @@ def _first_step(exposure: Exposure, span: Range, mean_light: float) -> tuple[Arr
     return light, sensitivity
 
 
-def _ascent(exposure: Exposure, counting: _Counting, watch: Watcher | None) -> None:
+def _cut_off(xp: Any, light: Array, span: Range) -> None:
+    """Raise the light, in place, to its mean once the noisy counts have been cut off at the floor."""
+    floor = np.float32(span.floor - span.background)
+    softness = np.float32(_SOFTNESS * math.sqrt(span.floor))
+    light -= floor
+    light /= softness
+    xp.logaddexp(light, np.float32(0), out=light)
+    light *= softness
+    light += floor
+
+
+def _ascent(exposure: Exposure, span: Range, counting: _Counting, watch: Watcher | None) -> None:
     """Replace the scene in the blur by the gradient of the log likelihood."""
     light = exposure.light()
+    if span.floor > 0:
+        _cut_off(exposure.blur.device.xp, light, span)
     if watch:
         watch(light)
     exposure.blur.device.run(
@@ -122,9 +140,11 @@ class Classic:
     """Starts with one step taken."""
 
     thresholds: tuple[float, ...] = ()  # it has no prior
+    most_steps = 500
 
     def __init__(self, exposure: Exposure, span: Range, schedule: Schedule) -> None:
         self._exposure = exposure
+        self._span = span
         self._most = min(span.most_light, _LARGEST_ROOT**2)
         self._counting = _Counting(span.background, _ROUND_OFF * schedule.peak_light, math.inf)
         self._light, self._sensitivity = _first_step(exposure, span, schedule.mean_light)
@@ -132,7 +152,7 @@ class Classic:
     def step(self, watch: Watcher | None = None) -> None:
         xp, scene = self._exposure.blur.device.xp, self._exposure.blur.scene
         scene[...] = self._light
-        _ascent(self._exposure, self._counting, watch)
+        _ascent(self._exposure, self._span, self._counting, watch)
         scene /= self._sensitivity
         scene += 1
         self._light *= scene
@@ -148,8 +168,10 @@ class Accelerated:
     def __init__(self, exposure: Exposure, span: Range, schedule: Schedule) -> None:
         device = exposure.blur.device
         self._exposure = exposure
+        self._span = span
         self._schedule = schedule
         self._steps = 1
+        self.most_steps = tuned.MOST_PHOTON_STEPS
         self.thresholds = list(schedule.thresholds)
         least_divisor = _LEAST_DIVISOR * schedule.mean_light
         self._counting = _Counting(span.background, least_divisor, span.ceiling)
@@ -173,7 +195,7 @@ class Accelerated:
     def step(self, watch: Watcher | None = None) -> None:
         device, scene = self._exposure.blur.device, self._exposure.blur.scene
         threshold = self._threshold()
-        _ascent(self._exposure, self._counting, watch)
+        _ascent(self._exposure, self._span, self._counting, watch)
         least, most = _FACTORS
         device.run(
             "multiply_roots",

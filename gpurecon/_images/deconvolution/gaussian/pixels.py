@@ -1,17 +1,15 @@
 """The scene behind one blurred image."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..._common import ceil_div, shape_text
-from ..._device import Array, Device
-from . import spectra
-from .scene import Scene, require_room, spread_means
+from ...._common import ceil_div, shape_text
+from ...._device import Array, Device
+from .. import spectra
+from ..arrays import extended, filled, window_at
+from ..scene import Scene, require_room
 
 _ROOM = 2  # pixels beyond the PSF's reach, for the patches of the denoiser
 _SHORTEST_SIDE = 8  # of a scene: the denoiser's largest patch
-_FILL_REACH = 1.5  # pixels
 
 
 class Pixels:
@@ -72,37 +70,9 @@ def scene_of(
     data[seen] = image
     scene = Scene(device, sizes, psf, Pixels(device, data), coverage=1.0)
     guess = device.xp.zeros_like(data)
-    guess[seen] = _filled(device, image)
+    guess[seen] = filled(device, image)
     _bridge_margins(device, guess, seen)
     return scene, window_at(np.add(starts, margins).tolist(), shape), guess
-
-
-def window_at(starts: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    return tuple(slice(start, start + length) for start, length in zip(starts, shape, strict=True))
-
-
-def extended(
-    device: Device, image: Array, before: list[int], after: list[int], mirror: bool
-) -> Array:
-    """With so many pixels more at each end of each axis, mirrored or else periodic."""
-    for axis, (length, low, high) in enumerate(zip(image.shape, before, after, strict=True)):
-        period = 2 * length if mirror else length
-        index = device.xp.arange(-low, length + high) % period
-        folded = device.xp.minimum(index, 2 * length - 1 - index)
-        image = image[(slice(None),) * axis + (folded,)]
-    return device.asarray(image)
-
-
-def _filled(device: Device, image: Array) -> Array:
-    """NaN replaced by a mean of the known pixels, weighted by nearness."""
-    xp = device.xp
-    missing = xp.isnan(image)
-    if not bool(missing.any()):
-        return image
-    totals = xp.where(missing, 0, image).astype(np.float32)
-    return xp.where(
-        missing, spread_means(device, totals, (~missing).astype(np.float32), _FILL_REACH), image
-    )
 
 
 def _bridge_margins(device: Device, scene: Array, seen: tuple[slice, ...]) -> None:

@@ -8,8 +8,8 @@ With H the blur's spectrum, D that of its dual low-pass mask, and g the data's:
 
 import math
 
-from ..._device import Array, Device
-from . import spectra
+from ...._device import Array, Device
+from .. import spectra
 from .banks import Bank, outer
 
 _LEAST_BETA = 1e-8

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._device import Array
+from ...._device import Array
 
 LONGEST = 9
 """The most taps of a PSF on one axis. The bands, and so the work, grow as a power of it."""

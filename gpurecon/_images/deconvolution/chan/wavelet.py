@@ -11,8 +11,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..._common import ConvergenceWarning, Tick, warn
-from ..._device import Array, Device, Launch, Program
+from ...._common import ConvergenceWarning, Tick, warn
+from ...._device import Array, Device, Launch, Program
 from .banks import Bank
 
 Band = tuple[int, ...]
