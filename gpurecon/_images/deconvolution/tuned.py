@@ -86,7 +86,7 @@ LEAST_SCORED_POWER = 1e-2
 TRUSTED_MISFIT = 2.0
 """A band of frequencies whose least misfit is more than this times the noise's power counts for less."""
 
-STEP_PRICE = 1.5e-3
+STEP_PRICE = 3e-4
 """Each step must lower the held-out error by this share over the root of the pixels, or it may be chance."""
 
 STEPS_PER_DECADE_OF_SPARSITY = 1.2
