@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from skimage import data as pictures
 
 import gpurecon
 from bench import datasets
@@ -153,18 +152,6 @@ def test_warns_of_a_tight_cluster_but_not_of_repeated_stations_or_a_cloud(rng):
         for others in (np.repeat(points[:20], 100, axis=0), rng.normal(size=(3000, 2))):
             gpurecon.fit(others, others[:, 0], smoothing=1)
         gpurecon.fit(points, points[:, 0], 20, smoothing=1)
-
-
-def test_inpaint_chooses_tension_for_wide_holes_only(backend, rng):
-    picture = pictures.camera()[100:196, 200:296].astype(float)
-    scattered, wide = rng.random(picture.shape) < 0.7, np.zeros(picture.shape, bool)
-    wide[10:40, 5:60] = wide[60:, 50:] = True
-    assert_array_equal(
-        gpurecon.inpaint(picture, scattered), gpurecon.inpaint(picture, scattered, tension=0)
-    )
-    chosen = backend.call(gpurecon.inpaint, picture, wide)
-    assert_array_equal(chosen[~wide], picture[~wide])
-    assert rms(chosen - picture) < 0.8 * rms(gpurecon.inpaint(picture, wide, tension=0) - picture)
 
 
 @pytest.mark.slow

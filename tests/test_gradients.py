@@ -115,6 +115,17 @@ def test_inpaint(rng, options):
     )
 
 
+@pytest.mark.parametrize("matrix", [[[0.6]], [[0.9, -0.5], [0.4, 1.1]], [[0, 0.4], [-1.2, 0]]])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_affine_warp(rng, matrix, dtype):
+    shape = (9, 11)[: len(matrix)]
+    places = np.tensordot(matrix, np.indices(shape) - 4, 1) + 3.3
+    check(
+        lambda image: gpurecon.warp(image, places, 8, fill=0, channel_axis=0),
+        numbers(rng, (2, *shape), dtype),
+    )
+
+
 @pytest.mark.parametrize("is_separable", [False, True])
 def test_warp(rng, is_separable):
     maps = [1.3 * np.arange(n) - 0.4 + rng.uniform(0, 0.1, n) for n in (6, 7)]
@@ -187,6 +198,9 @@ def test_single_precision_and_no_grad(rng):
     [
         (lambda x: gpurecon.reconstruct(x, x[:, 0], limits=(0, 1)), "no gradient with limits"),
         (lambda x: gpurecon.reconstruct(x, x[:, 0], loss="huber"), "Huber"),
+        (lambda x: gpurecon.inpaint(x, method="patches"), "no gradient with the method of patches"),
+        (lambda x: gpurecon.resize(x, 3, method="nearest"), "no gradient with the nearest pixel"),
+        (lambda x: gpurecon.resize(x, 3, limits=(0, 1)), "no gradient with limits"),
         (lambda x: gpurecon.inpaint(x, covariates=x.detach()), "no gradient with covariates"),
         (lambda x: gpurecon.resize(x.where(x > 0.2, np.nan), 3), "NaN in the image"),
         (lambda x: gpurecon.fit(x, x[:, 0]), "use reconstruct"),

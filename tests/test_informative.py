@@ -160,6 +160,9 @@ def test_deconvolving_in_blocks_with_a_blank_middle(framed):
     whole = gpurecon.deconvolve(blurred, psf, noise=NOISE)
     result = gpurecon.distributed.deconvolve(da.from_array(blurred, 64), psf).compute()
     assert rms(result - framed) < 1.2 * rms(whole - framed)
+    assert gpurecon.deconvolve(blurred, psf, full_output=True)[1].noise == pytest.approx(
+        NOISE, rel=0.1
+    )
 
 
 def test_resizing_in_blocks_with_a_blank_middle(framed):

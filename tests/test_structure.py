@@ -43,7 +43,7 @@ LAYERS = {
         "plan accumulator resampling",
     ],
     "gpurecon._images.deconvolution": [
-        "options psfs spectra glimpses patches tuned held_out",
+        "options psfs spectra glimpses tuned held_out",
         "arrays power_spectrum",
         "scene noise",
         "defects frames",

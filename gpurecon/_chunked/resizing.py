@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask.array as da
@@ -31,12 +31,23 @@ def resize_in_blocks(
 ) -> Any:
     """`gpurecon.distributed.resize`."""
     image = as_dask_array("image", image)
-    dtype = result_dtype(image.dtype)
+    options.check_type(image.dtype)
+    dtype = image.dtype if options.method == "nearest" else result_dtype(image.dtype)
     sizes = resizing.output_sizes(image.shape, shape, axes, channel_axis)
     final_shape = tuple(sizes.get(axis, length) for axis, length in enumerate(image.shape))
     final_chunks = da.core.normalize_chunks(
         image.chunksize if chunks is None else chunks, final_shape, dtype=dtype
     )
+    # Axes that shrink go first.
+    order = sorted(sizes, key=lambda k: sizes[k] / image.shape[k])
+    is_masked = isinstance(da.utils.meta_from_array(image), np.ma.MaskedArray)
+    if options.method == "nearest":
+        if is_masked:
+            image = image.map_blocks(_with_nan_for_masks, meta=result_meta(image))
+        for axis in order:
+            image = _nearest_along(image, axis, final_chunks[axis])
+        return resizing.nearest.clipped(image, options.limits).rechunk(final_chunks)
+
     poles = dict(zip(sizes, resizing.checked_poles(options.poles, len(sizes)), strict=True))
     for axis, own in poles.items():
         if options.has_poles and isinstance(own, int):
@@ -44,13 +55,13 @@ def resize_in_blocks(
                 block_to_estimate_on(image), axis, own, options.sensor
             ).compute()
 
-    # Axes that shrink go first.
-    order = sorted(sizes, key=lambda k: sizes[k] / image.shape[k])
     changing = [axis for axis in order if options.changes(image.shape[axis], sizes[axis])]
     has_nan = False
-    if image.dtype.kind in "fc" or isinstance(da.utils.meta_from_array(image), np.ma.MaskedArray):
+    if image.dtype.kind in "fc" or is_masked:
         image = image.map_blocks(_with_nan_for_masks, meta=result_meta(image))
         has_nan = bool(da.isnan(image).any().compute())
+    if options.limits:
+        image = image.astype(dtype).clip(*options.limits)
     result = image
     for axis in changing if has_nan else ():
         result = _continued(result, axis)
@@ -61,20 +72,44 @@ def resize_in_blocks(
             taps = options.model(None).taps(CPU, pixels, size, options.sensor, width)
             result = _by_windows(result, axis, final_chunks[axis], taps, device)
         else:
-            own_options = options._replace(poles=poles[axis] if options.has_poles else None)
+            own_options = options._replace(
+                poles=poles[axis] if options.has_poles else None, limits=None
+            )
             result = _by_whole_lines(result, axis, sizes[axis], own_options, device)
 
-    def area_means(values: Any) -> Any:
+    def area_means(values: Any, new_sizes: Mapping[int, int] = sizes) -> Any:
         for axis in changing:
-            pixels, size = image.shape[axis], sizes[axis]
+            pixels, size = values.shape[axis], new_sizes[axis]
             taps = resizing.gaps.AREA.taps(CPU, pixels, size, "box", pixels / size)
-            values = _by_windows(values, axis, final_chunks[axis], taps, device)
+            # Each chunk covers the same part of the image as one of the result.
+            ends = np.cumsum((0, *final_chunks[axis])) * size // sizes[axis]
+            values = _by_windows(
+                values, axis, tuple(np.diff(np.unique(ends)).tolist()), taps, device
+            )
         return values
 
     if has_nan:
         shrinks = any(sizes[axis] < image.shape[axis] for axis in changing)
         result = resizing.gaps.with_gaps_of(da, image, result, area_means, shrinks)
+    if options.limits and options.keeps_the_mean and changing:
+        old_sizes = {axis: image.shape[axis] for axis in changing}
+        result = resizing.limits.keeping_the_mean(
+            da, result, options.limits, old_sizes, area_means, lambda small: small.compute()
+        )
+    elif options.limits:
+        result = result.clip(*options.limits)
     return result.astype(dtype).rechunk(final_chunks)
+
+
+def _nearest_along(image: Any, axis: int, chunks: tuple[int, ...]) -> Any:
+    """Return the nearest pixels on one axis, each chunk from the window of the image that it covers."""
+    index = resizing.nearest.nearest_pixels(image.shape[axis], sum(chunks))
+    leading = (slice(None),) * axis
+    parts = [
+        image[(*leading, slice(own[0], own[-1] + 1))][(*leading, own - own[0])].rechunk({axis: -1})
+        for own in np.split(index, np.cumsum(chunks)[:-1])
+    ]
+    return da.concatenate(parts, axis)
 
 
 def _with_nan_for_masks(block: Array) -> Array:

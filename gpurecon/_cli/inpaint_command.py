@@ -28,6 +28,11 @@ def _laid_on(job: PictureJob, name: str, path: Path) -> Any:
 @click.option("--mask", type=EXISTING, help="A picture that is not 0 where pixels are missing.")
 @click.option("--missing", type=float, help="A value that marks missing pixels.")
 @click.option("--across-time", is_flag=True, help="Fill from neighbouring moments too.")
+@click.option(
+    "--method",
+    type=click.Choice(_images.inpainting.METHODS),
+    help="patches continues texture. By default it is taken if it predicts held-out pixels better.",
+)
 @shared.spline_options
 @shared.anisotropy
 @shared.limits

@@ -55,7 +55,10 @@ def _checked_options(job: PictureJob, psf_background: Any) -> deconvolution.Deco
 @click.option("--shape", type=ListOf(int), help="The new pixels on each axis.")
 @click.option(
     "--method",
-    type=click.Choice(["quadratic", "two-piece", "sobolev", "min-norm", "least-squares"]),
+    type=click.Choice(
+        ["quadratic", "two-piece", "sobolev", "min-norm", "least-squares", "nearest"]
+    ),
+    help="The model of the scene. Use nearest for labels.",
 )
 @click.option("--sensor", type=click.Choice(["box", "gaussian", "point"]))
 @click.option("--sample", type=click.Choice(["area", "restored", "reconstructed"]))
@@ -63,6 +66,7 @@ def _checked_options(job: PictureJob, psf_background: Any) -> deconvolution.Deco
 @click.option(
     "--poles", type=ListOf(complex, unwrap=False), help="Of the Sobolev models; fitted by default."
 )
+@shared.limits
 @cluster.options
 @picture_options
 def resize(image: Path, factor: Any, shape: Any, scheduler: str | None, **options: Any) -> None:

@@ -13,6 +13,8 @@ from .complex_parts import as_real
 SMALL_JOB_BYTES = 1 << 24
 """A job under this size is not checked: asking for the free memory would take longer than it does."""
 
+_MANY = 1 << 16  # numbers, for which a flag each takes memory that matters
+
 
 def reject(name: str, bad: Array, fault: str) -> None:
     """Raise a ValueError that names the first index at which ``bad`` is true, if any."""
@@ -25,7 +27,10 @@ def require_finite(name: str, array: Array) -> None:
     if array.dtype.kind not in "fc":
         return
     device = device_of(array)
-    suits_the_kernel = device.is_massively_parallel and array.dtype.char in "fdFD" and array.size
+    is_worth_it = device.is_massively_parallel or (array.flags.c_contiguous and array.size > _MANY)
+    suits_the_kernel = (
+        is_worth_it and array.dtype.char in "fdFD" and array.dtype.isnative and array.size
+    )
     if not suits_the_kernel or any(_non_finite(device, device.asarray(array))):
         reject(name, ~device.xp.isfinite(array), "not finite")
 

@@ -22,7 +22,9 @@ class Image(NamedTuple):
         channel_axis: Any,
         name: str = "image",
         most_axes: int = 3,
+        as_it_is: bool = False,
     ) -> Self:
+        """Return the image of an argument. ``as_it_is`` leaves its type and its values alone."""
         channel_axis = checks.optional_axis("channel_axis", channel_axis, array.ndim)
         spatial_axes = array.ndim if channel_axis is None else array.ndim - 1
         if not 1 <= spatial_axes <= most_axes:
@@ -36,6 +38,8 @@ class Image(NamedTuple):
             channels_last = array[..., None]
         else:
             channels_last = device.xp.moveaxis(array, channel_axis, -1)
+        if as_it_is:
+            return cls(channels_last, channel_axis)
         pixels, _ = checks.floating(device, name, array, channels_last)
         return cls(pixels, channel_axis)
 

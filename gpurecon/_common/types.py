@@ -44,7 +44,8 @@ DeconvolutionMethod: TypeAlias = Literal["auto", "richardson-lucy", "tikhonov", 
 Noise: TypeAlias = float | Literal["poisson"] | None
 Threshold: TypeAlias = Literal["hard", "soft"]
 
-InterpolationMethod: TypeAlias = Literal["quadratic", "two-piece", "sobolev"]
+InpaintingMethod: TypeAlias = Literal["auto", "spline", "patches"]
+InterpolationMethod: TypeAlias = Literal["quadratic", "two-piece", "sobolev", "nearest"]
 ResizeMethod: TypeAlias = InterpolationMethod | Literal["min-norm", "least-squares"]
 Sensor: TypeAlias = Literal["box", "gaussian", "point"]
 PointSample: TypeAlias = Literal["reconstructed", "restored"]

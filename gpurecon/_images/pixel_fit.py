@@ -23,6 +23,10 @@ from .._scattered import (
 # which spares them the patch smoother.
 _LIGHT_SMOOTHING = {1: 1e-4, 2: 1e-3, 3: 1e-2}
 
+# Samples midway between the nodes cannot see a spline that alternates, so that needs more damping.
+_SMOOTHING_BETWEEN_NODES = 1e-2
+_NEAR_A_NODE = 0.2  # pixels
+
 _TENSION_ACROSS_A_LINE = 0.5
 """Any will do: it keeps the fit level across pixels that lie on one line."""
 
@@ -38,6 +42,7 @@ class PixelFit(NamedTuple):
     options: FitOptions
     is_light: bool
     may_add_tension: bool
+    are_between_nodes: bool = False
 
     @classmethod
     def checked(cls, ndim: int, *, smoothing: Any, tension: Any, **keywords: Any) -> Self:
@@ -50,16 +55,16 @@ class PixelFit(NamedTuple):
         options = dataclasses.replace(options, checks_misfits=False)
         return cls(options, is_light, may_add_tension=tension is None)
 
-    def choosing_tension(self) -> Self:
-        """If the caller left both it and the smoothing out."""
-        if not (self.is_light and self.may_add_tension and self.options.order == 2):
-            return self
-        return self._replace(options=dataclasses.replace(self.options, tension=None))
+    def for_positions(self, positions: Array) -> Self:
+        """Return the fit for pixels that have been moved to those positions, in units of nodes."""
+        farthest = float(abs((positions + 0.5) % 1 - 0.5).max())
+        return self._replace(are_between_nodes=farthest > _NEAR_A_NODE)
 
     def options_on(self, grid: Grid) -> FitOptions:
         if not self.is_light:
             return self.options
-        smoothing = _LIGHT_SMOOTHING[grid.ndim] * self.options.smoothing_unit(grid)
+        light = _SMOOTHING_BETWEEN_NODES if self.are_between_nodes else _LIGHT_SMOOTHING[grid.ndim]
+        smoothing = light * self.options.smoothing_unit(grid)
         return dataclasses.replace(self.options, smoothing=smoothing)
 
     def spline(

@@ -240,6 +240,7 @@ def resize(
     sample: Sample = "area",
     a: float = -1.0,
     poles: Poles | None = None,
+    limits: Limits | None = None,
     axes: Shape | None = None,
     channel_axis: int | None = None,
     chunks: Any = None,
@@ -249,7 +250,7 @@ def resize(
 
     The local models work on overlapping blocks. The others need whole lines, and get thin blocks of
     those; their poles are fitted once, during the call, on one part of the image
-    that is not blank.
+    that is not blank. Limits take two or three passes over the image during the call.
 
     Parameters
     ----------
@@ -257,7 +258,7 @@ def resize(
         Of any dimension.
     chunks : optional
         Of the result, in any form that Dask takes; by default the size of the image's.
-    shape, method, sensor, sample, a, poles, axes, channel_axis, device
+    shape, method, sensor, sample, a, poles, limits, axes, channel_axis, device
         As for `gpurecon.resize`.
 
     Returns
@@ -280,5 +281,5 @@ def resize(
     >>> gpurecon.distributed.resize(da.ones((100, 100), chunks=50), (70, 130)).chunks
     ((50, 20), (50, 50, 30))
     """
-    options = resizing.ResizeOptions.checked(method, sensor, sample, a, poles)
+    options = resizing.ResizeOptions.checked(method, sensor, sample, a, poles, limits)
     return resize_in_blocks(image, shape, options, axes, channel_axis, chunks, device)

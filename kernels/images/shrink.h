@@ -65,8 +65,14 @@ DEVICE void transform(float (*c)[Lanes], int first, int stride, int count) {
 #define OVER_PATCH ROLLED
 #endif
 
-// Shrinks `count` patches of side N. A coefficient's gain is (e^2 + least) / (e^2 + 1), with e its
-// square over the threshold's; `kept` is the sum of the squared gains.
+// The factor by which a coefficient is shrunk: `least` if it is far under the threshold, and 1 if
+// it is far over. `scale` is one over the threshold's square.
+DEVICE float gain_of(float coefficient, float scale, float least) {
+  const float e = lesser(coefficient * coefficient * scale, 1e9f);  // so that its square is finite
+  return (e * e + least) / (e * e + 1);
+}
+
+// Shrinks `count` patches of side N. `kept` is the sum of the squared gains.
 template <int N, int Size, int Lanes>
 DEVICE void shrink(float (&c)[Size][Lanes], int count, float threshold, float least, float* kept) {
   UNROLL
@@ -80,8 +86,7 @@ DEVICE void shrink(float (&c)[Size][Lanes], int count, float threshold, float le
   OVER_PATCH
   for (int k = 1; k < Size; ++k) {
     EACH(i, count) {
-      const float e = lesser(c[k][i] * c[k][i] * scale, 1e9f);  // so that its square is finite
-      const float gain = (e * e + least) / (e * e + 1);
+      const float gain = gain_of(c[k][i], scale, least);
       c[k][i] *= gain;
       kept[i] += gain * gain;
     }

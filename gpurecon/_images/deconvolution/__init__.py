@@ -1,6 +1,6 @@
 """Deconvolution, super-resolution and registration, from the lowest layer up.
 
-- `options`, `psfs`, `spectra`, `arrays`, `glimpses`, `patches`, `scene`, `tuned`: what all else shares.
+- `options`, `psfs`, `spectra`, `arrays`, `glimpses`, `scene`, `tuned`: what all else shares.
 - `power_spectrum`, `noise`, `defects`, `evidence`: what an image tells of itself.
 - `frames`: motions, and a first fit to several frames.
 - `protocol`: what a method offers. `gaussian`, `photons` and `chan` hold the methods; `methods` lists them.
@@ -8,6 +8,7 @@
 - `channels`, `series`, `report`, `jobs`, `frame_jobs`, `api`: channels and moments, and the public functions.
 """
 
+from ..patches import TILE
 from .api import deconvolve, register, superresolve
 from .defects import REACH as DEFECT_REACH
 from .frame_jobs import superresolve_with
@@ -15,7 +16,6 @@ from .glimpses import busiest_moment
 from .jobs import Axes, InMemory, deconvolve_with
 from .methods import METHODS, checked_options
 from .options import DeconvolutionOptions
-from .patches import TILE
 from .planning import Plan
 from .protocol import Restored
 from .psfs import has_a_background, without_background

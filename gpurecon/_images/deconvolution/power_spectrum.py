@@ -98,6 +98,7 @@ class Periodogram:
         differenced_axes = [
             axis for axis, n in enumerate(image.shape) if n >= _SHORTEST_DIFFERENCED
         ]
+        varies = _varies(image, differenced_axes).astype(np.float32)
         image = _laplacian_of(image, differenced_axes) if differenced_axes else image - image.mean()
         self._shape = shape = np.array(image.shape)
         spread = np.random.default_rng(0).uniform(-1, 1, (_FREQUENCIES, image.ndim))
@@ -121,11 +122,15 @@ class Periodogram:
         for axis, length in enumerate(image.shape):
             taper = spectra.cosine_taper(CPU, length, _TAPERED_SHARE)
             taper /= np.linalg.norm(taper)
-            image *= spectra.on_axis(device.asarray(taper, np.float32), axis, image.ndim)
+            on_its_axis = spectra.on_axis(device.asarray(taper, np.float32), axis, image.ndim)
+            image *= on_its_axis
+            varies *= on_its_axis**2
             overlap = np.fft.ifft(abs(np.fft.fft(taper)) ** 2).real
             self._overlaps.append(
                 spectra.on_axis(device.asarray(overlap, np.float32), axis, image.ndim)
             )
+        self.varying_share = float(varies.sum(dtype=float))
+        """Of the pixels, as the taper weighs them. The others are padding or the like, and have no noise."""
         # The logarithm of an exponential variable falls short of that of its mean by Euler's constant.
         power = self._sampled(spectra.power_of(device.fft("rfftn", image))) / gains**2
         self._log_power = np.log(power + 1e-20) + np.euler_gamma
@@ -238,13 +243,24 @@ class Periodogram:
         return self._log_power - np.log(power), np.array(derivatives) / power
 
 
+def _with_neighbours(image: Array, axes: list[int]) -> list[Array]:
+    """Return the pixels that are not at the ends of some axes, and then each of their neighbours on those."""
+    inner = [slice(1, -1) if axis in axes else slice(None) for axis in range(image.ndim)]
+    moves = itertools.product(axes, (slice(None, -2), slice(2, None)))
+    neighbours = [image[(*inner[:axis], moved, *inner[axis + 1 :])] for axis, moved in moves]
+    return [image[tuple(inner)], *neighbours]
+
+
 def _laplacian_of(image: Array, axes: list[int]) -> Array:
     """Return the sum of the second differences along some axes, without the pixels at their ends."""
-    inner = [slice(1, -1) if axis in axes else slice(None) for axis in range(image.ndim)]
-    total = image[tuple(inner)] * np.float32(-2 * len(axes))
-    for axis, moved in itertools.product(axes, (slice(None, -2), slice(2, None))):
-        total += image[(*inner[:axis], moved, *inner[axis + 1 :])]
-    return total
+    centre, *neighbours = _with_neighbours(image, axes)
+    return sum(neighbours, centre * np.float32(-2 * len(axes)))
+
+
+def _varies(image: Array, axes: list[int]) -> Array:
+    """Return which of the same pixels differ from a neighbour. With no axes, all are taken to."""
+    centre, *neighbours = _with_neighbours(image, axes)
+    return sum(own != centre for own in neighbours) > 0 if axes else centre == centre
 
 
 def _cost(misfits: Array) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from ..._common.types import (
     ArrayLike,
     DeviceName,
     InterpolationMethod,
+    Limits,
     PointSample,
     Poles,
     ResizeMethod,
@@ -21,7 +21,8 @@ from ..._common.types import (
     Sensor,
     Shape,
 )
-from ..._device import Array, Device, Tape, gather, on_torch_with_gradients, result_dtype
+from ..._device import Array, Device, Tape, gather, result_dtype
+from . import nearest
 from .exponential import checked_poles
 from .nodes import on_new_nodes
 from .operators import Trace, traced_back
@@ -34,7 +35,9 @@ from .whole_image import resized
 _LOCAL_COPIES = 1.6
 _SOLVED_BYTES = 48
 _TAP_BYTES = 120
+_COPIES_FOR_LIMITS = 6
 
+_AT_ANY_POINT = (*LOCAL_METHODS, "sobolev", "nearest")  # the methods that need no output grid
 _MOST_AXES_TO_INTERPOLATE = 8  # the taps of a point grow as a power of this
 
 
@@ -47,6 +50,7 @@ def resize(
     sample: Sample = "area",
     a: float = -1.0,
     poles: Poles | None = None,
+    limits: Limits | None = None,
     axes: Shape | None = None,
     channel_axis: int | None = None,
     device: DeviceName = None,
@@ -62,11 +66,12 @@ def resize(
         NaN is a missing pixel. An output pixel is NaN only if most of its own area is missing.
     shape : int or sequence of int
         The new length of each of ``axes``.
-    method : {"quadratic", "two-piece", "sobolev", "min-norm", "least-squares"}
+    method : {"quadratic", "two-piece", "sobolev", "min-norm", "least-squares", "nearest"}
         The model of the scene. The first two are local, with replicated borders (Boult and Wolberg).
         "sobolev" is the best linear estimate and "min-norm" the consistent scaling of Kirshner et
         al., which when reducing is "sobolev". "least-squares" fits a cubic spline at the output's
-        resolution. These three mirror the borders.
+        resolution. These three mirror the borders. "nearest" is for labels: it copies the pixel under
+        each new centre, whatever the ``sensor`` and ``sample``.
     sensor : {"box", "gaussian", "point"}
         How an input pixel saw the scene; "gaussian" is the cubic B-spline of one pixel's width. The
         Sobolev models take "box" and "point".
@@ -78,6 +83,9 @@ def resize(
     poles : sequence of 1 to 3 numbers, one such for each axis, or int, optional
         For the Sobolev models, per input pixel. An int from 1 to 3 fits that many to each axis of
         the image; by default 2.
+    limits : (low, high), optional
+        The result stays within these; None leaves a side open. With ``sample="area"``, it keeps the mean
+        of the image, once that has been clipped to them.
     axes : int or sequence of int, optional
         By default all but ``channel_axis``.
     channel_axis : int, optional
@@ -88,7 +96,7 @@ def resize(
     Returns
     -------
     array
-        With the new lengths on those axes, in floating point.
+        With the new lengths on those axes: in floating point or, for "nearest", in the image's type.
 
     Raises
     ------
@@ -114,7 +122,7 @@ def resize(
     >>> (32 * gpurecon.resize([1.0, -2.0, 3.0, 0.0], 8)).round(9)
     array([ 52.,  12., -77., -51.,  83., 109.,  20., -20.])
     """
-    options = ResizeOptions.checked(method, sensor, sample, a, poles)
+    options = ResizeOptions.checked(method, sensor, sample, a, poles, limits)
     return resize_with(image, shape, options, axes, channel_axis, device)
 
 
@@ -128,6 +136,7 @@ def resize_with(
 ) -> Array:
     """`resize`, with checked options."""
     tape = Tape(image=image)
+    _refuse_gradients(tape, options)
     (image,) = tape.inputs
     trace: Trace = [] if tape else None
     target, origin, (array,) = gather(device, image=image)
@@ -135,11 +144,17 @@ def resize_with(
     poles = dict(zip(sizes, checked_poles(options.poles, len(sizes)), strict=True))
     on_nodes = labels.is_labelled(image) and _keeps_its_nodes(image, options)
     with target:
+        options.check_type(array.dtype)
         outputs = math.prod(sizes.get(axis, length) for axis, length in enumerate(array.shape))
-        itemsize = result_dtype(array.dtype).itemsize
-        per_output = _LOCAL_COPIES * itemsize if options.is_local else _SOLVED_BYTES
-        needed = outputs * per_output + _TAP_BYTES * sum(sizes.values())
+        needed = outputs * _bytes_per_output(array.dtype, options) + _TAP_BYTES * sum(
+            sizes.values()
+        )
         checks.require_memory(target, needed, "the result", "use a smaller shape")
+        if options.method == "nearest":
+            result = nearest.clipped(
+                nearest.resized(target, array, sizes, on_nodes), options.limits
+            )
+            return labels.resized(image, origin.deliver(result), sizes, on_nodes)
         pixels, has_nan = checks.floating(target, "image", array)
         tape.refuse(NaN_in_the_image=has_nan)
         parts = as_real(pixels[..., None])
@@ -156,6 +171,18 @@ def resize_with(
     return labels.resized(image, tape.attach(result, target, backward), sizes, on_nodes)
 
 
+def _refuse_gradients(tape: Tape, options: ResizeOptions) -> None:
+    tape.refuse(limits=options.limits, the_nearest_pixel=options.method == "nearest")
+
+
+def _bytes_per_output(dtype: Any, options: ResizeOptions) -> float:
+    if options.method == "nearest":
+        return float(2 * dtype.itemsize)
+    itemsize = result_dtype(dtype).itemsize
+    of_model = _LOCAL_COPIES * itemsize if options.is_local else _SOLVED_BYTES
+    return max(of_model, _COPIES_FOR_LIMITS * itemsize) if options.limits else of_model
+
+
 def _gradient_for(device: Device, trace: Trace, of_result: Array, dtype: Any) -> Array:
     """The image's, from the result's. Both have their channels last."""
     of_parts = traced_back(trace, as_real(device.asarray(of_result, dtype)))
@@ -166,7 +193,7 @@ def _keeps_its_nodes(image: Any, options: ResizeOptions) -> bool:
     """Whether a DataArray's first and last values lie on its edges, and the method can keep them there."""
     if not meaning.is_on_nodes(image):
         return False
-    if options.method in (*LOCAL_METHODS, "sobolev"):
+    if options.method in _AT_ANY_POINT:
         return True
     warn(
         f"method={options.method!r} takes each node for the centre of a cell, so the region changes"
@@ -209,6 +236,7 @@ def interpolate(
     sample: PointSample = "reconstructed",
     a: float = -1.0,
     poles: Poles | None = None,
+    limits: Limits | None = None,
     channel_axis: int | None = None,
     device: DeviceName = None,
 ) -> Array:
@@ -223,6 +251,8 @@ def interpolate(
         as the method's border says.
     sample : {"reconstructed", "restored"}
         The first passes through the pixels; the second is the scene before the sensor's blur.
+    limits : (low, high), optional
+        The values are clipped to these; None leaves a side open.
     method, sensor, a, poles, channel_axis, device
         As for `resize`. "min-norm" and "least-squares" need an output grid, and are not offered.
 
@@ -247,38 +277,38 @@ def interpolate(
     >>> gpurecon.interpolate([0.0, 0.0, 0.0, 32.0, 0.0, 0.0, 0.0], [[3.0, 3.5, 4.5]]).round(9)
     array([32. , 19. , -3.5])
     """
-    checks.choice("method of interpolate", method, (*LOCAL_METHODS, "sobolev"))
-    options = ResizeOptions.checked(method, sensor, sample, a, poles, ("reconstructed", "restored"))
-    tape = Tape(image=image, coordinates=_stacked(coordinates))
-    image, coordinates = tape.inputs
+    checks.choice("method of interpolate", method, _AT_ANY_POINT)
+    samples = ("reconstructed", "restored")
+    options = ResizeOptions.checked(method, sensor, sample, a, poles, limits, samples)
+    named = _named_coordinates(coordinates)
+    tape = Tape(image=image, **named)
+    _refuse_gradients(tape, options)
+    image, *given = tape.inputs
     trace: Trace = [] if tape else None
     slopes: list[Callable[[], Array]] = []
-    target, origin, (array, places) = gather(device, image=image, coordinates=coordinates)
+    target, origin, (array, *places) = gather(
+        device, image=image, **dict(zip(named, given, strict=True))
+    )
     with target:
-        picture = Image.checked(target, array, channel_axis, most_axes=_MOST_AXES_TO_INTERPOLATE)
-        ndim = len(picture.shape)
-        if places.shape[:1] != (ndim,):
-            raise ValueError(
-                f"coordinates must have shape ({ndim}, ...), a row for each axis, not {places.shape}"
-            )
-        checks.require_real("coordinates", places)
-        checks.require_finite("coordinates", places)
-        needed = places[0].size * (picture.table[0].nbytes + 8 * ndim)
+        options.check_type(array.dtype)
+        is_nearest = options.method == "nearest"
+        picture = Image.checked(
+            target, array, channel_axis, most_axes=_MOST_AXES_TO_INTERPOLATE, as_it_is=is_nearest
+        )
+        rows = _checked_rows(dict(zip(named, places, strict=True)), len(picture.shape))
+        needed = rows[0].size * picture.pixels.itemsize * picture.pixels.shape[-1]
         checks.require_memory(target, needed, "the result", "ask for fewer values")
         tape.refuse(NaN_in_the_image=tape and bool(target.xp.isnan(picture.pixels).any()))
-        table = target.asarray(places, float).reshape(ndim, -1)
-        parts = at_points(
-            target,
-            as_real(picture.pixels),
-            table,
-            options,
-            checked_poles(poles, ndim),
-            trace,
-            slopes,
-        )
-        values = parts.view(picture.pixels.dtype).reshape(
-            *places.shape[1:], picture.pixels.shape[-1]
-        )
+        vectors = [row.reshape(-1) for row in rows]
+        if is_nearest:
+            values = nearest.at_points(target, picture.pixels, vectors)
+        else:
+            own_poles = checked_poles(poles, len(rows))
+            parts = at_points(
+                target, as_real(picture.pixels), vectors, options, own_poles, trace, slopes
+            )
+            values = parts.view(picture.pixels.dtype)
+        values = nearest.clipped(values, options.limits).reshape(*rows[0].shape, values.shape[-1])
         result = origin.deliver(values[..., 0] if channel_axis is None else values)
 
     def backward(of_result: Array) -> dict[str, Array]:
@@ -289,25 +319,37 @@ def interpolate(
             found["image"] = picture.arranged(
                 target, _gradient_for(target, trace, of_values, dtype)
             )
-        if "coordinates" in tape.wanted:
-            found["coordinates"] = target.xp.stack(
-                [(slope() * as_real(of_values)).sum(axis=1) for slope in slopes]
-            )
+        if tape.wanted - {"image"}:
+            of_rows = [(slope() * as_real(of_values)).sum(axis=1) for slope in slopes]
+            found |= dict(zip(named, of_rows, strict=False))
+            found["coordinates"] = target.xp.stack(of_rows)
         return found
 
     result = tape.attach(result, target, backward)
     return labels.sampled(image, coordinates, result, picture.channel_axis)
 
 
-def _stacked(coordinates: Any) -> Any:
-    """A list of arrays as one array, on their device: NumPy could not stack those of a GPU."""
+def _named_coordinates(coordinates: Any) -> dict[str, Any]:
+    """Return them by name: one array, or those of a list, which would take memory to stack."""
     is_list = isinstance(coordinates, list | tuple) and len(coordinates) > 0
-    if not (is_list and all(getattr(row, "ndim", 0) for row in coordinates)):
-        return coordinates
-    if tensors := on_torch_with_gradients(coordinates):
-        return sys.modules["torch"].stack(tensors)
-    holder, origin, rows = gather(
-        None, **{f"coordinates[{k}]": row for k, row in enumerate(coordinates)}
-    )
-    with holder:
-        return origin.deliver(holder.xp.stack(rows))
+    if is_list and all(getattr(row, "ndim", 0) for row in coordinates):
+        return {f"coordinates[{k}]": row for k, row in enumerate(coordinates)}
+    return {"coordinates": coordinates}
+
+
+def _checked_rows(named: dict[str, Array], ndim: int) -> list[Array]:
+    """Return the coordinates on each axis."""
+    whole, shapes = named.get("coordinates"), {own.shape for own in named.values()}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"the coordinates of all axes must have the same shape, not {sorted(shapes)}"
+        )
+    shape = (len(named), *shapes.pop()) if whole is None else whole.shape
+    if shape[:1] != (ndim,):
+        raise ValueError(
+            f"coordinates must have shape ({ndim}, ...), a row for each axis, not {shape}"
+        )
+    for name, array in named.items():
+        checks.require_real(name, array)
+        checks.require_finite(name, array)
+    return list(named.values()) if whole is None else [whole[axis, ...] for axis in range(ndim)]

@@ -40,4 +40,5 @@ def on_new_nodes(
         image = device.asarray(xp.moveaxis(values.reshape(size, *lines.shape[1:]), 0, axis))
         if has_nan:
             missing = xp.take(missing, device.asarray(np.rint(places).astype(int)), axis)
+    image = image.clip(*options.limits) if options.limits else image
     return xp.where(missing, np.nan, image) if has_nan else image

@@ -22,6 +22,7 @@ class ResizeOptions(NamedTuple):
     a: float
     poles: Any
     """As given: `checked_poles` needs the number of axes."""
+    limits: tuple[float, float] | None
 
     @classmethod
     def checked(
@@ -31,10 +32,11 @@ class ResizeOptions(NamedTuple):
         sample: Any = "area",
         a: Any = _DEFAULT_A,
         poles: Any = None,
+        limits: Any = None,
         allowed_samples: Sequence[str] = ("area", "restored", "reconstructed"),
     ) -> Self:
         method = checks.choice(
-            "method", method, (*LOCAL_METHODS, *_SOBOLEV_METHODS, "least-squares")
+            "method", method, (*LOCAL_METHODS, *_SOBOLEV_METHODS, "least-squares", "nearest")
         )
         if poles is not None and method not in _SOBOLEV_METHODS:
             raise ValueError(f"poles belong to method 'sobolev' or 'min-norm', not {method!r}")
@@ -43,7 +45,18 @@ class ResizeOptions(NamedTuple):
             raise ValueError(f"a belongs to method 'quadratic' or 'two-piece', not {method!r}")
         sensors = ("box", "point") if method in _SOBOLEV_METHODS else ("box", "gaussian", "point")
         sensor = checks.choice(f"sensor for method {method!r}", sensor, sensors)
-        return cls(method, sensor, checks.choice("sample", sample, allowed_samples), a, poles)
+        sample = checks.choice("sample", sample, allowed_samples)
+        return cls(method, sensor, sample, a, poles, checks.limits(limits))
+
+    def check_type(self, dtype: Any) -> None:
+        """Raise TypeError if an image of that type cannot be held to the limits."""
+        if self.limits and dtype.kind == "c":
+            raise TypeError(f"limits need a real image, not {dtype}")
+
+    @property
+    def keeps_the_mean(self) -> bool:
+        """Whether the output pixels share all of the scene among them."""
+        return self.sample == "area" and self.sensor != "point"
 
     @property
     def is_local(self) -> bool:

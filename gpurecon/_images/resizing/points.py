@@ -23,13 +23,13 @@ _MOST_BYTES_OF_KEPT_TAPS = 1 << 28  # for a backward pass, which otherwise compu
 def at_points(
     device: Device,
     image: Array,
-    coordinates: Array,
+    coordinates: Sequence[Array],
     options: ResizeOptions,
     poles: Sequence[Poles | int],
     trace: Trace = None,
     slopes: list[Callable[[], Array]] | None = None,
 ) -> Array:
-    """For a real image with its channels last, and float64 coordinates of shape (axes, points).
+    """For a real image with its channels last, and a vector of coordinates for each axis.
 
     If there are ``slopes``, a function is added for each axis that gives the values' derivatives.
     """
@@ -73,7 +73,7 @@ class _Sensor:
         self,
         device: Device,
         shape: tuple[int, ...],
-        coordinates: Array,
+        coordinates: Sequence[Array],
         models: list[SceneModel],
         options: ResizeOptions,
         is_reused: bool,
@@ -86,7 +86,8 @@ class _Sensor:
         self._by_axis = [self._arguments(axis, model) for axis, model in enumerate(models)]
         self._taps = max(arguments["taps"] for arguments in self._by_axis)
         self._kept: list[_Piece] = []
-        if is_reused and _BYTES_PER_TAP * self._taps * coordinates.size <= _MOST_BYTES_OF_KEPT_TAPS:
+        all_taps = self._taps * len(coordinates) * len(coordinates[0])
+        if is_reused and _BYTES_PER_TAP * all_taps <= _MOST_BYTES_OF_KEPT_TAPS:
             self._kept = list(self._computed_pieces(keep=True))
 
     def _arguments(self, axis: int, model: SceneModel) -> dict[str, Any]:
@@ -100,7 +101,7 @@ class _Sensor:
             1,
             points,
             count=points,
-            coordinates=self.coordinates[axis, piece.start :],
+            coordinates=self.device.asarray(self.coordinates[axis][piece.start :][:points], float),
             stride=math.prod(self.shape[axis + 1 :]),
             index=piece.places[axis],
             weight=piece.weight[axis],
@@ -113,7 +114,7 @@ class _Sensor:
     def _computed_pieces(self, keep: bool) -> Iterator[_Piece]:
         """With ``keep``, each has memory of its own. Otherwise each overwrites the one before."""
         device = self.device
-        ndim, count = self.coordinates.shape
+        ndim, count = len(self.coordinates), len(self.coordinates[0])
         per_point = ndim * self._taps
         at_once = max(
             _FEWEST_POINTS_AT_ONCE, 4 * device.scratch_bytes // (_BYTES_PER_TAP * per_point)
@@ -131,7 +132,7 @@ class _Sensor:
 
     def values_of(self, weights: Array, along: int | None = None) -> Array:
         """The values at the points or, if ``along`` names an axis, their derivatives along it."""
-        values = self.device.xp.empty((self.coordinates.shape[1], self.shape[-1]), weights.dtype)
+        values = self.device.xp.empty((len(self.coordinates[0]), self.shape[-1]), weights.dtype)
         slope = {} if along is None else self._arguments(along, self._models[along].slope())
         for piece in self._pieces():
             if along is not None:

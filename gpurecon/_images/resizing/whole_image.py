@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._device import Array, Device
 from ..._splines import Taps
-from . import gaps
+from . import gaps, limits
 from .exponential import Poles, fit_poles
 from .operators import Trace, around_the_mean, resize_axis
 from .options import ResizeOptions
@@ -25,25 +25,31 @@ def resized(
 ) -> Array:
     """``sizes`` and ``poles`` have an entry for each axis that is resized."""
     changing = [axis for axis, size in sizes.items() if options.changes(image.shape[axis], size)]
+    if options.limits:
+        image = image.clip(*options.limits)
     if not changing:
         return image.copy()
-    if not has_nan:
-        return _by_axes(device, image, changing, sizes, options, poles, False, trace)
 
-    def area_means(values: Array) -> Array:
+    def area_means(values: Array, new_sizes: Mapping[int, int] = sizes) -> Array:
         for axis in changing:
-            pixels, size = values.shape[axis], sizes[axis]
-            values = gaps.AREA.taps(device, pixels, size, "box", pixels / size).apply(
-                device.asarray(values), axis
-            )
+            pixels, size = values.shape[axis], new_sizes[axis]
+            taps = gaps.AREA.taps(device, pixels, size, "box", pixels / size)
+            values = taps.apply(device.asarray(values), axis)
         return values
 
     filled = image
-    for axis in changing:
+    for axis in changing if has_nan else ():
         filled = gaps.continued(device.xp, filled, axis)
-    result = _by_axes(device, device.asarray(filled), changing, sizes, options, poles, has_nan=True)
-    shrinks = any(sizes[axis] < image.shape[axis] for axis in changing)
-    return gaps.with_gaps_of(device.xp, image, result, area_means, shrinks)
+    result = _by_axes(
+        device, device.asarray(filled), changing, sizes, options, poles, has_nan, trace
+    )
+    if has_nan:
+        shrinks = any(sizes[axis] < image.shape[axis] for axis in changing)
+        result = gaps.with_gaps_of(device.xp, image, result, area_means, shrinks)
+    if options.limits and options.keeps_the_mean:
+        old_sizes = {axis: image.shape[axis] for axis in changing}
+        return limits.keeping_the_mean(device.xp, result, options.limits, old_sizes, area_means)
+    return result.clip(*options.limits) if options.limits else result
 
 
 def _by_axes(

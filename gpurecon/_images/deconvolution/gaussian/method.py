@@ -22,6 +22,7 @@ from .pixels import scene_of
 from .restoration import restore
 
 _MOST_FILLED_SHARE = 0.05  # of a window: with more missing, its spectrum is not to be trusted
+_LEAST_VARYING_SHARE = 0.25  # with less, the image is a drawing, and not a padded photograph
 _WIENER_STEPS = 10  # the first settles the interior, and the others the borders
 _LEAST_POWER = 1e-6  # of the scene, over the noise's
 
@@ -44,9 +45,11 @@ class PatchShrinkage:
         options = replace(options, boundary=spectra.usable_boundary(options.boundary, evidence.psf))
         if options.noise is not None:
             return cls(options, options.noise)
-        model, spectrum, _, unit, shows_photons, floor = evidence.noise
+        model, spectrum, periodogram, unit, shows_photons, floor = evidence.noise
         device, window = evidence.device, evidence.window
-        deviation = spectrum.deviation
+        deviation = spectrum.deviation / math.sqrt(
+            max(periodogram.varying_share, _LEAST_VARYING_SHARE)
+        )
         if unit and count_true(device, device.xp.isnan(window)) > _MOST_FILLED_SHARE * window.size:
             image, _ = standardised(device, window)
             scene, _, guess = scene_of(device, image, spectra.Psf(evidence.psf), "free")

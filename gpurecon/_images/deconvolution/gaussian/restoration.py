@@ -12,8 +12,8 @@ import numpy as np
 
 from ...._common import Tick
 from ...._device import Array
+from ...patches import shrink_overlapping
 from .. import tuned
-from ..patches import shrink_overlapping
 from ..scene import Scene
 
 _MOST_LEAST_SQUARES_STEPS = 25

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._device import Array, summary_of_all
+from ...patches import shrink_tiles
 from .. import tuned
-from ..patches import shrink_tiles
 from .exposure import Exposure
 
 _UNSEEN = 1e-4  # of the strongest pixel's sensitivity: round-off rules below it

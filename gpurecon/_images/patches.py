@@ -1,13 +1,14 @@
-"""Denoising by shrinking the cosine spectra of small patches."""
+"""Denoising by shrinking the cosine spectra of patches, for deconvolution and inpainting."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import on_three_axes
-from ..._device import Array, Device
+from .._common import ceil_div, on_three_axes
+from .._device import Array, Device
 
 TILE = 4
 """Pixels a side."""
@@ -23,6 +24,15 @@ class _Sliding(NamedTuple):
     first: tuple[int, ...]
     period: tuple[int, ...]
     members: int
+
+
+class _Tiling(NamedTuple):
+    """The record ``Tiling`` of ``kernels/images/wide_patches.h``."""
+
+    size: tuple[int, ...]
+    wraps: tuple[int, ...]
+    first: tuple[int, ...]
+    patches: tuple[int, ...]
 
 
 def shrink_overlapping(
@@ -73,6 +83,48 @@ def _first_lines(ndim: int, side: int, step: int) -> tuple[range, range]:
     # Even and odd lines take turns from step to step.
     along_y = range(step // 2 % 2, side, 2)
     return (range(step % 2, side, 2) if ndim == 3 else only_zero), along_y
+
+
+def shrink_wide(
+    device: Device,
+    planes: Array,
+    threshold: float,
+    side: int,
+    offsets: Sequence[Sequence[int]],
+    wraps: Sequence[bool],
+) -> Array:
+    """Return float32 pictures or volumes, stacked on the first axis, denoised by patches of any side.
+
+    The patches tile them once for each offset. Beyond an edge they are mirrored, unless that axis wraps.
+    """
+    channels, *shape = planes.shape
+    result, weights = device.xp.zeros((2, *planes.shape), np.float32)
+    frequencies, places = np.indices((side, side))
+    cosines = np.cos(np.pi * frequencies * (places + 0.5) / side)
+    cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
+    shared = {
+        "Shape": 100 * len(shape) + side,
+        "cosines": device.asarray(np.array([cosines.T, cosines], np.float32)),
+        "x": planes,
+        "threshold": threshold,
+        "sum": result,
+        "weights": weights,
+    }
+    launches = []
+    for offset in offsets:
+        first = [-(own % side) for own in offset]
+        patches = [ceil_div(n - own, side) for n, own in zip(shape, first, strict=True)]
+        tiling = _Tiling(
+            on_three_axes(shape, 1),
+            on_three_axes(wraps, 0),
+            on_three_axes(first, 0),
+            on_three_axes(patches, 1),
+        )
+        rows = channels * math.prod(patches)
+        launches.append(device.bind("shrink_wide_patches", rows, 1, tiling=tiling, **shared))
+    device.program(launches)()
+    result /= weights
+    return result
 
 
 def shrink_tiles(
