@@ -6,7 +6,7 @@ from . import linalg, multigrid
 from ._common import ConvergenceWarning
 from ._device import set_threads
 from ._images import inpaint, warp
-from ._images.deconvolution import deconvolve, register, superresolve
+from ._images.deconvolution import deconvolve, fuse, register, superresolve
 from ._images.resizing import interpolate, resize
 from ._scattered import (
     Accumulator,
@@ -30,6 +30,7 @@ __all__ = [
     "deconvolve",
     "estimate_memory",
     "fit",
+    "fuse",
     "inpaint",
     "interpolate",
     "linalg",

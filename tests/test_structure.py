@@ -47,7 +47,7 @@ LAYERS = {
         "arrays power_spectrum",
         "scene noise",
         "defects frames",
-        "evidence",
+        "evidence stacks",
         "protocol",
         "gaussian photons report",
         "chan channels pilot",

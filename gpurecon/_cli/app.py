@@ -11,6 +11,7 @@ import click
 
 from .. import __version__
 from .demo import demo
+from .fuse_command import fuse
 from .grid_command import grid
 from .info import info
 from .inpaint_command import inpaint
@@ -38,7 +39,7 @@ _traceback_option = click.option(
     callback=_remember_traceback,
     help="On an error, show where it arose, for a bug report.",
 )
-_COMMANDS = [grid, inpaint, resize, deconvolve, superresolve, demo, info]
+_COMMANDS = [grid, inpaint, resize, deconvolve, superresolve, fuse, demo, info]
 
 
 @click.group(

@@ -19,7 +19,7 @@ Job = Callable[[Put], Array]
 # How far the two devices may differ, relative to the largest value.
 _LINEAR_TOLERANCE = 1e-5
 _NON_LINEAR_TOLERANCE = 1e-2  # the default deconvolution thresholds, in single precision
-_NON_LINEAR_JOBS = ("deconvolve", "superresolve")  # by their first words
+_NON_LINEAR_JOBS = ("deconvolve", "superresolve", "inpaint", "fuse")  # by their first words
 
 _LONGEST_MESSAGE = 300
 
@@ -122,9 +122,12 @@ def _solver_jobs() -> dict[str, Job]:
 
 
 def _picture_jobs() -> dict[str, Job]:
+    from scipy import ndimage
+
     rng = np.random.default_rng(0)
     y, x = np.indices((40, 44))
-    picture = np.sin(y / 3) * np.cos(x / 4) + (x > 20) + rng.normal(0, 0.01, x.shape)
+    scene = np.sin(y / 3) * np.cos(x / 4) + (x > 20)
+    picture = ndimage.gaussian_filter(scene, 0.8) + rng.normal(0, 0.01, x.shape)
     frames = np.array([picture[k : k + 36 : 2, k // 2 : k // 2 + 36 : 2] for k in range(4)])
     shear = np.array([y + x / 7, x * 0.8])
     places = rng.uniform(0, 40, (2, 3000))
@@ -135,7 +138,11 @@ def _picture_jobs() -> dict[str, Job]:
         return lambda put: gpurecon.deconvolve(put(picture), blur, **options)
 
     return {
-        "warp": lambda put: gpurecon.warp(put(picture), put(shear), tol=1e-8),
+        "inpaint, patches": lambda put: gpurecon.inpaint(
+            put(picture[:20]), put(counts[:20] % 3 == 0), method="patches"
+        ),
+        "warp": lambda put: gpurecon.warp(put(picture), put(shear + x**2 / 99), tol=1e-8),
+        "warp, affine": lambda put: gpurecon.warp(put(picture), put(shear)),
         "deconvolve": deconvolving(),
         "deconvolve, photons": lambda put: gpurecon.deconvolve(
             put(counts), blur, noise="poisson", iterations=5, boundary="free"

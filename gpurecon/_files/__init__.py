@@ -8,6 +8,7 @@
 
 from .arrays.crs import crs_of
 from .arrays.crs import parsed as parsed_crs
+from .arrays.nifti import affine_of
 from .arrays.text import SEPARATORS as TABLE_FORMATS
 from .arrays.text import write_table
 from .columns import axis_of, is_in_degrees
@@ -28,6 +29,7 @@ __all__ = [
     "Piece",
     "Table",
     "TableOptions",
+    "affine_of",
     "axis_of",
     "check_distinct",
     "check_writable",

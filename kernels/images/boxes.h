@@ -27,8 +27,8 @@ DEVICE float overlap(float distance, float width) {
   return clamped((1 + width) / 2 - magnitude(distance), 0.0f, lesser(width, 1.0f));
 }
 
-// seen = norms * the weighted sums of the scene. With no scene, it is 1 over the total weights,
-// which are the `norms`. Every frame lies within the scene. D is the number of axes. Rows are
+// seen = norms * the weighted sums of the scene. With no scene, it is the total weights, of which
+// the `norms` are the inverses. The scene is longer than any frame pixel reaches. D is the number of axes. Rows are
 // frames x planes x rows.
 // variants: D = 2, 3
 template <int D>
@@ -55,7 +55,8 @@ KERNEL view_boxes(Run<64> run, Boxes boxes, const double* maps, const float* sce
     UNROLL
     for (int k = 3 - D; k < 3; ++k) {
       const double centre = mapped(map + TO_SCENE, k, z, y, run.column + i);
-      const Index corner = Index(centre - map[REACHES + k]) + 1;
+      const Index corner =
+          clamped<Index>(Index(centre - map[REACHES + k] + 1), 0, boxes.scene[k] - extent[k]);
       offset[k] = float(corner - centre);
       first[i] = first[i] * boxes.scene[k] + corner;
     }
@@ -84,15 +85,15 @@ KERNEL view_boxes(Run<64> run, Boxes boxes, const double* maps, const float* sce
     }
   }
   const Index at = run.row * boxes.frame[2] + run.column;
-  for (int i = 0; i < run.count; ++i) seen[at + i] = scene ? norms[at + i] * sum[i] : 1 / sum[i];
+  for (int i = 0; i < run.count; ++i) seen[at + i] = scene ? norms[at + i] * sum[i] : sum[i];
 }
 
-// scene = sign * the sum over frames of weights[frame] * (the adjoint of its view) * misfit.
-// Rows are the scene's planes x rows.
+// scene = sign * the sum over frames of weights[frame] * (the adjoint of its view) * misfit, or
+// that is added to it. The `shares` are the misfits times the norms. Rows are the scene's planes x rows.
 // variants: D = 2, 3
 template <int D>
 KERNEL spread_boxes(Run<64> run, Boxes boxes, const double* maps, const double* weights,
-                    const float* norms, const float* misfit, double sign, float* scene) {
+                    const float* shares, double sign, Index adds, float* scene) {
   const Index z = run.row / boxes.scene[1], y = run.row % boxes.scene[1];
   float sum[WIDTH];
   EACH(i, run.count) sum[i] = 0;
@@ -134,11 +135,11 @@ KERNEL spread_boxes(Run<64> run, Boxes boxes, const double* maps, const double* 
               place[i] = place[i] * length + nearest;
             }
           }
-          for (int i = 0; i < run.count; ++i)
-            sum[i] += weight[i] * norms[base + place[i]] * misfit[base + place[i]];
+          EACH(i, run.count) sum[i] += weight[i] * shares[base + place[i]];
         }
       }
     }
   }
-  EACH(i, run.count) scene[run.row * boxes.scene[2] + run.column + i] = float(sign) * sum[i];
+  float* out = scene + run.row * boxes.scene[2] + run.column;
+  EACH(i, run.count) out[i] = float(sign) * sum[i] + (adds ? out[i] : 0);
 }

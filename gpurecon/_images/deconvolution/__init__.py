@@ -3,6 +3,7 @@
 - `options`, `psfs`, `spectra`, `arrays`, `glimpses`, `scene`, `tuned`: what all else shares.
 - `power_spectrum`, `noise`, `defects`, `evidence`: what an image tells of itself.
 - `frames`: motions, and a first fit to several frames.
+- `stacks`: `fuse`, which makes one volume from stacks of thick slices.
 - `protocol`: what a method offers. `gaussian`, `photons` and `chan` hold the methods; `methods` lists them.
 - `held_out`, `pilot`, `choice`, `psf_width`, `planning`: the choices for one channel.
 - `channels`, `series`, `report`, `jobs`, `frame_jobs`, `api`: channels and moments, and the public functions.
@@ -22,6 +23,7 @@ from .psfs import has_a_background, without_background
 from .report import DeconvolutionReport
 from .series import psf_of_each, restore_series
 from .spectra import Psf
+from .stacks import fuse
 
 __all__ = [
     "DEFECT_REACH",
@@ -38,6 +40,7 @@ __all__ = [
     "checked_options",
     "deconvolve",
     "deconvolve_with",
+    "fuse",
     "has_a_background",
     "psf_of_each",
     "register",

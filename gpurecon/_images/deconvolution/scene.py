@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._common import checks, hashed_uniform
+from ..._common import Tick, checks, hashed_uniform, ignore
 from ..._device import Array, Device, sum_launches
 from . import spectra
 from .power_spectrum import LEAST_NOISE
@@ -78,7 +78,13 @@ class Scene:
         return self.sensor.misfit(self.to_pixels(spectrum * self.response))
 
     def improve(
-        self, x: Array, prior: Array, towards_zero: bool, most_steps: int, tolerance: float = 1e-4
+        self,
+        x: Array,
+        prior: Array,
+        towards_zero: bool,
+        most_steps: int,
+        tolerance: float = 1e-4,
+        tick: Tick = ignore,
     ) -> None:
         """Move the spectrum x towards the least of ``misfit² + prior · (x − centre)²``.
 
@@ -119,7 +125,7 @@ class Scene:
             )
             return blurred
 
-        goal = tolerance * step_along_p(p)  # a step of no length, for the size of the residual
+        first = step_along_p(p)  # a step of no length, for the size of the residual
         for _ in range(most_steps):
             # q = (HᵀAᵀWAH + prior) p, one factor at a time so that each array is freed early.
             q = next_direction()
@@ -128,16 +134,23 @@ class Scene:
             vectors = {"response": self.response, "prior": prior, "p": p, "q": q}
             device.run("spectral_curvature", 1, lanes, half=half, parts=parts, **vectors)
             sum_curvature()
-            if not step_along_p(q) > goal:
+            left = step_along_p(q)
+            tick(math.sqrt(left / (first or 1)))
+            if not left > tolerance * first:
                 break
         if self.sensor.is_overestimated:  # then one more step, of unit length, is safe and free
             r *= preconditioner
             x += r
 
 
-def require_room(device: Device, shape: Sequence[int], job: str) -> None:
+def require_room(
+    device: Device,
+    shape: Sequence[int],
+    job: str,
+    remedy: str = "crop the data, or use gpurecon.distributed",
+) -> None:
     needed = _BYTES_PER_PIXEL * math.prod(shape)
-    checks.require_memory(device, needed, job, "crop the data, or use gpurecon.distributed")
+    checks.require_memory(device, needed, job, remedy)
 
 
 # The nearly exact fit of `noise_from_misfit`: its priors on roughness and on the mean, relative to the

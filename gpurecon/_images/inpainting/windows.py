@@ -17,7 +17,11 @@ from .holes import gaps_by_block
 _CELL = {1: 12, 2: 12, 3: 8}
 _MARGIN_SHARE = 1 / 4  # of a hole's extent: a wide hole draws on more of its surroundings
 _MOST_SHARE = 1 / 2  # of the time of a fit to the whole picture
-_PIXELS_PER_SET_UP = 10_000  # that take as long to fit as a fit takes to start
+_PIXELS_PER_SET_UP = {
+    1: 20_000,
+    2: 10_000,
+    3: 40_000,
+}  # that take as long to fit as a fit takes to start
 
 
 class Mosaic(NamedTuple):
@@ -68,7 +72,10 @@ def mosaics_around(device: Device, gaps: Array) -> list[Mosaic] | None:
         groups[int(has_margins[hole].argmax()), tuple(sizes[hole]), is_alone and hole + 1].append(
             hole
         )
-    if sizes.prod(axis=1).sum() + _PIXELS_PER_SET_UP * len(groups) > _MOST_SHARE * shape.prod():
+    if (
+        sizes.prod(axis=1).sum() + _PIXELS_PER_SET_UP[len(shape)] * len(groups)
+        > _MOST_SHARE * shape.prod()
+    ):
         return None
 
     labels = device.asarray(labels)

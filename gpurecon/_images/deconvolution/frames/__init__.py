@@ -7,7 +7,15 @@
 
 from .burst import Burst
 from .motions import Motions
-from .registration import find_motions
-from .sensors import Frames
+from .registration import SMALLEST_SIDE, find_motions, matched_motions
+from .sensors import AffineFrames, Frames
 
-__all__ = ["Burst", "Frames", "Motions", "find_motions"]
+__all__ = [
+    "SMALLEST_SIDE",
+    "AffineFrames",
+    "Burst",
+    "Frames",
+    "Motions",
+    "find_motions",
+    "matched_motions",
+]

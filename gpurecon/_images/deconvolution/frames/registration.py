@@ -14,7 +14,7 @@ from ...._splines import Taps
 from .. import spectra, tuned
 from .motions import Motions
 
-_SMALLEST_SIDE = 8
+SMALLEST_SIDE = 8
 _SIDE_WITH_A_MARGIN = 16  # larger frames can spare the edge pixels that the blur has spoiled
 _FRAME_COPIES = 14  # the padded frames and their spectra
 _TAPERED_SHARE = 1 / 8
@@ -65,8 +65,23 @@ class _Alignment(NamedTuple):
 
 def find_motions(device: Device, frames: Array, reference: int, motion: str) -> Motions:
     """Register standardised frames, in which NaN is missing. ``motion`` is "shift", "affine" or "auto"."""
+    motions, is_lost = matched_motions(device, frames, reference, motion)
+    if is_lost.any():
+        kind = "an affine motion" if motion == "affine" or not motions.are_shifts else "a shift"
+        warn(
+            f"frames {np.flatnonzero(is_lost).tolist()} do not match the reference under {kind}; "
+            "their shifts are given to a whole pixel",
+            ConvergenceWarning,
+        )
+    return motions
+
+
+def matched_motions(
+    device: Device, frames: Array, reference: int, motion: str
+) -> tuple[Motions, Array]:
+    """Return the same motions with no warning, and which frames could not be matched."""
     shape = frames.shape[1:]
-    if min(shape) < _SMALLEST_SIDE:
+    if min(shape) < SMALLEST_SIDE:
         raise ValueError(f"frames of shape {shape} are too small to register: pass shifts")
     checks.require_memory(
         device, _FRAME_COPIES * frames.nbytes, "registration", "pass fewer frames at once"
@@ -84,17 +99,10 @@ def find_motions(device: Device, frames: Array, reference: int, motion: str) -> 
 
     moves = np.abs(found.motions.corners(shape) - whole.corners(shape))
     is_lost = (found.last_moves > _UNSETTLED) | ~(moves.max(axis=(1, 2)) <= max(shape) / 4)
-    if is_lost.any():
-        kind = "a shift" if found.motions.are_shifts else "an affine motion"
-        warn(
-            f"frames {np.flatnonzero(is_lost).tolist()} do not match the reference under {kind}; "
-            "their shifts are given to a whole pixel",
-            ConvergenceWarning,
-        )
     matrices = found.motions.matrices
     matrices[is_lost] = whole.matrices[is_lost]
     matrices[reference] = np.eye(len(shape), len(shape) + 1)
-    return Motions(matrices)
+    return Motions(matrices), is_lost
 
 
 def _explains_more(

@@ -96,7 +96,9 @@ class Frames(abc.ABC):
     def of(device: Device, data: Array, layout: FrameLayout) -> "Frames":
         """Return the quickest sensor for a layout."""
         is_square = layout.factors == (layout.factors[0],) * 2
-        return (_Shifted if is_square and layout.is_shifted_only else _Affine)(device, data, layout)
+        if is_square and layout.is_shifted_only:
+            return _Shifted(device, data, layout)
+        return AffineFrames(device, data, layout.to_scene, layout.shape)
 
     @abc.abstractmethod
     def misfit(self, blurred: Array, with_data: bool = True) -> Array:
@@ -171,17 +173,19 @@ class _Boxes(NamedTuple):
     scene: tuple[int, ...]
 
 
-class _Affine(Frames):
-    """Pictures or volumes under any affine maps."""
+class AffineFrames(Frames):
+    """Pictures or volumes under any affine maps. Their pixels that lie mostly beyond the scene become NaN."""
 
-    def __init__(self, device: Device, data: Array, layout: FrameLayout) -> None:
+    def __init__(
+        self, device: Device, data: Array, matrices: Array, scene_shape: Sequence[int]
+    ) -> None:
         super().__init__(device, data)
-        ndim = len(layout.shape)
+        ndim = len(scene_shape)
         self._boxes = _Boxes(
-            len(data), on_three_axes(data.shape[1:], 1), on_three_axes(layout.shape, 1)
+            len(data), on_three_axes(data.shape[1:], 1), on_three_axes(scene_shape, 1)
         )
         to_scene = np.tile(np.eye(4), (len(data), 1, 1))
-        to_scene[:, 3 - ndim : 3, 3 - ndim :] = layout.to_scene
+        to_scene[:, 3 - ndim : 3, 3 - ndim :] = matrices
         to_frame = np.linalg.inv(to_scene)
         widths = np.linalg.norm(to_frame[:, :3, :3], axis=2)
         reaches = np.einsum("fjk,fk->fj", abs(to_scene[:, :3, :3]), (1 + widths) / 2)
@@ -189,7 +193,11 @@ class _Affine(Frames):
             to_frame[:, :3].reshape(-1, 12), to_scene[:, :3].reshape(-1, 12), widths, reaches
         ]
         self._shared = {"D": ndim, "boxes": self._boxes, "maps": device.asarray(maps)}
-        self._norms = self._view(None, None)
+        totals = self._view(None, None)
+        whole = (widths.prod(axis=1) * abs(np.linalg.det(to_scene))).reshape(self.weights.shape)
+        is_outside = totals < device.asarray(whole / 2, np.float32)
+        data[is_outside] = totals[is_outside] = np.nan
+        self._norms = device.xp.where(is_outside, np.float32(0), 1 / totals)
 
     def _view(self, scene: Array, norms: Array) -> Array:
         seen = self.device.xp.empty_like(self.data)
@@ -205,10 +213,15 @@ class _Affine(Frames):
         )
         return seen
 
-    def spread(self, misfit: Array, scene: Array, sign: int = 1) -> Array:
+    def spread(self, misfit: Array, scene: Array, sign: int = 1, adds: bool = False) -> Array:
         columns = scene.shape[-1]
-        arrays = {"weights": self.weights, "norms": self._norms, "misfit": misfit, "scene": scene}
-        self.device.run(
-            "spread_boxes", scene.size // columns, columns, sign=sign, **self._shared, **arrays
-        )
+        shares = misfit * self._norms
+        arguments = {
+            "weights": self.weights,
+            "shares": shares,
+            "sign": sign,
+            "adds": adds,
+            "scene": scene,
+        }
+        self.device.run("spread_boxes", scene.size // columns, columns, **self._shared, **arguments)
         return scene
