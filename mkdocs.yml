@@ -16,6 +16,7 @@ nav:
       - Series and rows: series.md
       - Inpainting and warping: pictures.md
       - Deconvolution and several frames: deconvolution.md
+      - Thick slices: thick-slices.md
       - Resizing: resizing.md
       - Gradients in PyTorch: gradients.md
       - Large volumes: large-volumes.md

@@ -122,7 +122,12 @@ def modis_with_other_days(site):
         truth, masks, days = (arrays[f"{site}_{name}"] for name in ("truth", "gaps", "other_days"))
     days = np.moveaxis(np.where(days < 0, np.nan, days), 0, -1)
     filled_days = np.stack(
-        [gpurecon.inpaint(day) for day in np.moveaxis(days, -1, 0) if np.isfinite(day).any()], -1
+        [
+            gpurecon.inpaint(day, method="spline")
+            for day in np.moveaxis(days, -1, 0)
+            if np.isfinite(day).any()
+        ],
+        -1,
     )  # as inpaint would for each mask
     errors = [
         abs(gpurecon.inpaint(truth, mask, covariates=filled_days) - truth)[mask].mean()

@@ -24,7 +24,7 @@ def main():
             "cubic": {},
             "cubic, tension 0.5": {"tension": 0.5},
         }.items():
-            filled = gpurecon.inpaint(image, ~kept, **options)
+            filled = gpurecon.inpaint(image, ~kept, method="spline", **options)
             pictures[f"{label}: RMS {rms(filled - image):.2f}"] = filled
             print(f"{name}, {label}: RMS error {rms(filled - image):.2f}")
 

@@ -75,7 +75,15 @@ CALLS = {
         VALUES,
     ),
     "inpaint": (lambda a: gpurecon.inpaint(a, smoothing=1), HOLES),
-    "warp": (lambda a, c: gpurecon.warp(a, c, 40), PICTURE, np.indices(PICTURE.shape) / 4),
+    "patches": (lambda a: gpurecon.inpaint(a, method="patches", tol=0.1), HOLES),
+    "warp": (lambda a, c: gpurecon.warp(a, c, 40), PICTURE, np.indices(PICTURE.shape) ** 0.7),
+    "affine warp": (lambda a, c: gpurecon.warp(a, c, 40), PICTURE, np.indices(PICTURE.shape) / 4),
+    "fuse": (
+        lambda a: gpurecon.fuse([a, a], [np.eye(4)] * 2, regularization=1)[0],
+        np.resize(PICTURE, (30, 30, 30)),
+    ),
+    "nearest": (lambda a: gpurecon.resize(a, 200, method="nearest"), PICTURE),
+    "resize within limits": (lambda a: gpurecon.resize(a, 200, limits=(0, 1)), PICTURE),
     "resample": (lambda a, x: gpurecon.resample(a, x, 20, smoothing=1e-3), HOLES, LINES),
     "deconvolve": (lambda a: gpurecon.deconvolve(a, BLUR, iterations=2), PICTURE),
     "photons": (

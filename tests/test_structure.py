@@ -42,6 +42,7 @@ LAYERS = {
         "api loading simulation",
         "plan accumulator resampling",
     ],
+    "gpurecon._images.inpainting": ["holes spline_fill patch_fill", "windows choice", "api"],
     "gpurecon._images.deconvolution": [
         "options psfs spectra glimpses tuned held_out",
         "arrays power_spectrum",

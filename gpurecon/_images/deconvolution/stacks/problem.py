@@ -127,7 +127,9 @@ class Problem:
             self._spectrum = scene.to_spectrum(
                 spread_means(device, *self.sensor.back_projection(), _GUESS_REACH)
             )
-        bending = (spectra.laplacian(device, scene.shape) ** 2 + _MEAN_PRIOR) * np.float32(scene.strength)
+        bending = (spectra.laplacian(device, scene.shape) ** 2 + _MEAN_PRIOR) * np.float32(
+            scene.strength
+        )
         while True:
             self._regularization = max(regularization, self._regularization / _STEEPEST_FALL)
             prior = bending * np.float32(self._regularization)
