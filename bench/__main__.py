@@ -85,6 +85,7 @@ def main():
             "-m",
             "pytest",
             "bench",
+            "--ignore=bench/test_pictures.py",  # its figures are on their own pages
             "-q",
             "--benchmark-quiet",
             f"--benchmark-json={path}",

@@ -16,9 +16,10 @@ from examples import picture
 
 
 def by_fsr(image, missing):
+    """With the fast profile: the "best" one does worse on scattered pixels, and takes 20 times as long."""
     result = np.empty(image.shape, "u1")
     known = (~missing).astype("u1")
-    cv2.xphoto.inpaint(image.astype("u1") * known, known, result, cv2.xphoto.INPAINT_FSR_BEST)
+    cv2.xphoto.inpaint(image.astype("u1") * known, known, result, cv2.xphoto.INPAINT_FSR_FAST)
     return result
 
 

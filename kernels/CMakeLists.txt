@@ -1,6 +1,11 @@
 cmake_minimum_required(VERSION 3.20)
 project(gpurecon LANGUAGES CXX)
 
+if(MSVC)
+  message(FATAL_ERROR "gpurecon does not build with Microsoft's compiler: install its wheel for Windows, "
+                      "or put MinGW-w64's g++ on the PATH and set CMAKE_GENERATOR=Ninja and CXX=g++.")
+endif()
+
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter)
 find_package(Threads REQUIRED)
 
@@ -39,6 +44,11 @@ function(add_kernels name)
   # Clang reports each simd loop that it leaves scalar, which is no fault.
   target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
   target_link_libraries(${name} PRIVATE Threads::Threads)
+  if(MINGW)
+    # GCC does not align the stack for AVX on Windows (its bug 54412), and users lack its runtime's DLLs.
+    target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wa,-muse-unaligned-vector-move>)
+    target_link_options(${name} PRIVATE -static -s)
+  endif()
   install(TARGETS ${name} DESTINATION ${package})
 endfunction()
 

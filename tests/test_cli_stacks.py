@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -219,11 +220,12 @@ def test_a_measured_psf_is_made_ready(cli, rng):
 def test_no_output_destroys_an_input_or_the_other_output(cli, outputs):
     for name in ("in.png", "mask.png"):
         Image.fromarray(RAMP).save(name)
-    Path("link.png").symlink_to("in.png")
+    os.link("in.png", "link.png") if os.name == "nt" else os.symlink("in.png", "link.png")
     assert "would destroy" in cli.fails("inpaint", "in.png", "--mask", "mask.png", *outputs)
 
 
 @pytest.mark.parametrize("suffix", ["npy", "tif", "nc", "zarr", "csv", "nii", "mrc"])
+@pytest.mark.skipif(os.name == "nt", reason="needs a limit on the size of files")
 def test_a_file_that_cannot_grow_gives_one_line_and_leaves_nothing(tmp_path, rng, suffix):
     np.save(tmp_path / "in.npy", rng.random((200, 200)))
     limited = (
@@ -261,3 +263,41 @@ def test_an_interruption_while_the_libraries_load():
         text=True,
     )
     assert (run.returncode, run.stderr) == (130, "gpurecon: error: interrupted\n")
+
+
+@pytest.mark.parametrize("device", ["auto", "cuda", "cuda:3"])
+def test_workers_get_the_device_as_it_was_typed(cli, monkeypatch, device):
+    from gpurecon import _chunked
+
+    asked, resize = [], _chunked.resize_in_blocks
+    monkeypatch.setattr(
+        _chunked, "resize_in_blocks", lambda *job: asked.append(job[-1]) or resize(*job[:-1], "cpu")
+    )
+    np.save("in.npy", np.ones((8, 8)))
+    job = [
+        "resize",
+        "in.npy",
+        "-o",
+        "out.npy",
+        "--factor",
+        2,
+        "--chunks",
+        8,
+        "--scheduler",
+        "threads",
+    ]
+    assert f"{device}, on the workers" in cli(*job, "--device", device)
+    assert asked == [device]
+    assert "device must be" in cli.fails(*job, "--device", "gpu")
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows keeps an open file from being replaced")
+def test_an_output_that_is_open_elsewhere_survives(cli):
+    np.save("in.npy", np.ones((8, 8)))
+    Path("out.npy").write_bytes(b"old")
+    with open("out.npy", "rb"):
+        assert "open in another program" in cli.fails(
+            "resize", "in.npy", "-o", "out.npy", "--factor", 2
+        )
+    assert Path("out.npy").read_bytes() == b"old"
+    assert sorted(os.listdir()) == ["in.npy", "out.npy"]

@@ -1,5 +1,6 @@
 """Dispatch, the launchers and the thread pool."""
 
+import importlib.util
 import multiprocessing
 import os
 import subprocess
@@ -86,6 +87,7 @@ def test_results_do_not_depend_on_threads_or_concurrent_calls():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
 def test_works_after_fork():
     before = large_fit()
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -205,3 +207,16 @@ def test_pytorch_tensors_come_back_as_such():
     assert gpurecon.reconstruct(points, values.bfloat16(), **FIXED).dtype == torch.float32
     with pytest.raises(ValueError, match=r"values\.detach\(\)"):
         gpurecon.fit(points, values.requires_grad_())
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="needs JAX")
+def test_jax_results_return_to_their_device_and_tracers_are_refused():
+    script = """
+import jax, pytest, gpurecon
+jax.config.update("jax_num_cpu_devices", 2)
+x = jax.device_put(jax.numpy.arange(4.0), jax.devices("cpu")[1])
+assert gpurecon.resize(x, 8).device == x.device
+with pytest.raises(TypeError, match="traced by jax.jit"):
+    jax.jit(lambda x: gpurecon.resize(x, 8))(x)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

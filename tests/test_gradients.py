@@ -224,3 +224,51 @@ def test_interpolate_gives_the_same_gradients_when_its_taps_are_too_many_to_keep
     monkeypatch.setattr("gpurecon._images.resizing.points._MOST_BYTES_OF_KEPT_TAPS", 0)
     for own, other in zip(kept, gradients(), strict=True):
         assert torch.equal(own, other)
+
+
+def loss_of(x):
+    return gpurecon.resize(x, 7).square().sum() + x.square().sum()
+
+
+def with_a_tangent(function, x):
+    with torch.autograd.forward_ad.dual_level():
+        return function(torch.autograd.forward_ad.make_dual(x, x))
+
+
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [
+        (lambda x: torch.autograd.functional.hvp(loss_of, x, x), "no second derivatives"),
+        (lambda x: torch.autograd.functional.hessian(loss_of, x), "no second derivatives"),
+        (lambda x: torch.autograd.functional.jvp(loss_of, x, x), "no second derivatives"),
+        (lambda x: with_a_tangent(loss_of, x), "no forward-mode"),
+        (
+            lambda x: with_a_tangent(lambda x: gpurecon.deconvolve(x, [1, 2, 1]), x),
+            "no forward-mode",
+        ),
+        (lambda x: torch.func.grad(loss_of)(x), "torch.func"),
+        (lambda x: torch.func.jacfwd(gpurecon.inpaint)(x), "torch.func"),
+        (lambda x: torch.vmap(lambda x: gpurecon.fit(x, x))(x[None]), "vmap"),
+    ],
+)
+def test_other_transforms_are_refused_by_name(transform, message):
+    with pytest.raises((RuntimeError, TypeError), match=message):
+        transform(torch.linspace(0, 1, 5, dtype=torch.float64))
+
+
+def test_a_first_derivative_may_be_taken_with_a_graph():
+    x = torch.linspace(0, 1, 5, requires_grad=True)
+    (with_graph,) = torch.autograd.grad(loss_of(x), x, create_graph=True)
+    assert torch.equal(with_graph, torch.autograd.grad(loss_of(x), x)[0])
+
+
+@pytest.mark.slow
+def test_compiled_code_can_call_the_library():
+    def model(x):
+        spline = gpurecon.fit(x.detach(), x.detach() ** 2, 4, smoothing=0.1)
+        return loss_of(gpurecon.inpaint(x * 2, x > 0.9)) + spline(x.detach()).sum()
+
+    x = torch.linspace(0, 1, 6, dtype=torch.float64, requires_grad=True)
+    found, expected = torch.compile(model, backend="aot_eager")(x), model(x)
+    assert_allclose(found.item(), expected.item())
+    assert_allclose(*(torch.autograd.grad(own, x)[0] for own in (found, expected)))

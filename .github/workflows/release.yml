@@ -24,6 +24,29 @@ jobs:
         with:
           name: wheel-${{ matrix.os }}
           path: dist/*.whl
+  windows:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - run: .ci/windows-wheel dist
+      - uses: actions/upload-artifact@v4
+        with:
+          name: wheel-windows
+          path: dist/*.whl
+  windows-test:
+    needs: windows
+    runs-on: windows-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - uses: actions/download-artifact@v4
+        with:
+          name: wheel-windows
+      - shell: bash
+        run: pip install "$(echo *.whl)[cli]" && gpurecon info --check && gpurecon demo
   source:
     runs-on: ubuntu-latest
     steps:
@@ -35,7 +58,7 @@ jobs:
           path: dist/*.tar.gz
   release:
     if: github.ref_type == 'tag'
-    needs: [wheels, source]
+    needs: [wheels, windows-test, source]
     runs-on: ubuntu-latest
     permissions:
       contents: write

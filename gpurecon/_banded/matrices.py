@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._device import Array, Device
+from .._device import Array, Device, move
 
 
 class Factorisation(enum.IntEnum):
@@ -42,6 +42,12 @@ class Matrices(NamedTuple):
     """Flat: the entries below, on and above the diagonal."""
     offsets: Array
     """Shape (3, systems): where each system starts in those."""
+
+    def on(self, device: Device) -> Self:
+        """Return the same matrices on another device."""
+        moved = {id(array): move(array, device) for array in self.arrays}  # the three are often one
+        arrays = tuple(moved[id(array)] for array in self.arrays)
+        return self._replace(device=device, arrays=arrays, offsets=move(self.offsets, device))
 
     @classmethod
     def general(cls, device: Device, lower: int, upper: int, ab: Array) -> Self:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import checks, hashed_uniform
-from .._device import Array
+from .._device import CPU, Array, move
 from . import batched
 from .batched import LANES, Result
 from .matrices import Factorisation, Matrices
@@ -20,6 +20,7 @@ from .matrices import Factorisation, Matrices
 _FEW_SYSTEMS = 32
 _LONG_TRIDIAGONAL = 4096  # rows; wider bands need √reach times as many
 _WIDEST_REACH = 32
+_MOST_SERIAL_PRODUCTS = 1 << 20  # in one thread of a GPU, which takes milliseconds over them
 
 _ROWS_PER_REACH = 64
 """In a piece. Even, or the pieces of a matrix with a zero diagonal are singular."""
@@ -57,8 +58,17 @@ def _cutting_pays(a: Matrices, sides: int) -> bool:
     return independent_jobs < _FEW_SYSTEMS and 0 < reach <= _WIDEST_REACH and is_long
 
 
+def _suits_the_host(a: Matrices, sides: int) -> bool:
+    """Return whether a GPU would leave a few wide systems to one slow thread each."""
+    is_few = a.systems < _FEW_SYSTEMS and sides < LANES
+    is_wide = a.band.reach > _WIDEST_REACH and a.band.size * a.band.reach**2 > _MOST_SERIAL_PRODUCTS
+    return a.device.is_massively_parallel and is_few and is_wide
+
+
 def solve(a: Matrices, b: Array) -> Result:
     """As `batched.solve`, in pieces where that pays."""
+    if _suits_the_host(a, b.shape[-1]):
+        return Result(*(move(own, a.device) for own in batched.solve(a.on(CPU), move(b, CPU))))
     if not _cutting_pays(a, b.shape[-1]):
         return batched.solve(a, b)
     return _stacked(a, [_solve_one(one, b[k % len(b)]) for k, one in enumerate(a.each())])
@@ -75,6 +85,8 @@ def _solve_one(a: Matrices, b: Array) -> Result:
 
 def cholesky(a: Matrices) -> Result:
     """As `batched.cholesky`, in pieces where that pays."""
+    if _suits_the_host(a, 1):
+        return Result(*(move(own, a.device) for own in batched.cholesky(a.on(CPU))))
     if not _cutting_pays(a, 1):
         return batched.cholesky(a)
     return _stacked(a, [_cholesky_of_one(one) for one in a.each()])

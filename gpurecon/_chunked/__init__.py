@@ -9,10 +9,12 @@ The scattered fit is a two-level Schwarz iteration:
 - `source`, `gridding`: the tiles as a source for the fit's driver, and the way from and to Dask arrays.
 
 `deconvolution` and `resizing` work on overlapping blocks.
+`overflow` uses all three for jobs larger than a GPU.
 """
 
+from . import overflow
 from .deconvolution import deconvolve_in_blocks
 from .gridding import grid_in_chunks
 from .resizing import resize_in_blocks
 
-__all__ = ["deconvolve_in_blocks", "grid_in_chunks", "resize_in_blocks"]
+__all__ = ["deconvolve_in_blocks", "grid_in_chunks", "overflow", "resize_in_blocks"]

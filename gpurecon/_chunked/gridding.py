@@ -23,7 +23,7 @@ from .routing import RowChunks
 from .source import TiledSource
 from .tiling import Tiling, shape_of
 
-_DEFAULT_SWEEPS = 50
+DEFAULT_SWEEPS = 50
 _ON_ONE_MACHINE = "use gpurecon.fit on one machine, with a coarser grid if need be"
 _SMALLEST_CHUNK = 4  # nodes: a tile owns at least a B-spline's width of coefficients
 
@@ -56,7 +56,7 @@ def grid_in_chunks(
     """`gpurecon.distributed.reconstruct`, with what it found. Further keywords are `FitOptions`'."""
     samples = RowChunks.checked(points, values, weights)
     count, ndim = samples.points.shape
-    sweeps = _DEFAULT_SWEEPS if max_iter is None else max_iter
+    sweeps = DEFAULT_SWEEPS if max_iter is None else max_iter
     if keywords.pop("covariates", None) is not None:
         raise ValueError(f"covariates cannot be had in chunks: {_ON_ONE_MACHINE}")
     options = FitOptions.checked(ndim, tol=tol, max_iter=sweeps, **keywords)

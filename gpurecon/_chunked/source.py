@@ -4,7 +4,10 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .._common import Tick
+from .._device import Array
 from .._scattered import FitOptions, Grid, Regularisation, driver, inspection, selection, terms
 from . import tables, tasks
 from .checking import inspect_tiles
@@ -56,6 +59,9 @@ class TiledSource:
         self.groups = [_Channel(self, column) for column in range(columns)]
         self.chunks: list[Tasks] = []
         """For each real channel, each tile's node values."""
+        self.keeps_coefficients = False
+        self.coefficients: list[Array] = []
+        """If so: for each real channel, those of the whole grid, in this process."""
         self.findings: list[inspection.Findings] = []
         self._samples = samples
         self._sides = sides
@@ -72,7 +78,7 @@ class TiledSource:
         vars(self).pop("parts", None)
 
     def begin(self, regularisation: Regularisation, tick: Tick) -> None:
-        self.chunks, self.findings = [], []
+        self.chunks, self.coefficients, self.findings = [], [], []
 
     def inspect(self) -> inspection.Findings:
         return inspection.Findings.joined(self.findings)
@@ -164,6 +170,12 @@ class _Channel:
             nodes = masked(self._parts, source.grid, own_tables, nodes, source.max_distance)
         nodes = persisted(nodes)
         source.chunks.append(nodes)
+        if source.keeps_coefficients:
+            whole = np.empty(source.options.coefficient_shape(source.grid), source.dtype)
+            for key, block in computed(blocks).items():
+                box = tiling.owned(key)
+                whole[tuple(slice(*span) for span in box)] = tasks.with_trend(fit, box, block)
+            source.coefficients.append(whole)
         source.findings.append(inspect_tiles(fit, own_tables, blocks, nodes, self.surveys))
 
         shortfall = None

@@ -145,7 +145,9 @@ def coarse_residual(fit: ChannelFit, key: Key, table: Array, coefficients: Array
     with fit.parts.open_device() as device:
         sort = functools.partial(_TileSamples.of, device, fit, core, table)
         size = table.nbytes + _BIN_BYTES_PER_NODE * coefficients.size
-        with kept(table, (fit.identity, "core"), sort, size, fit.parts.memory.to_keep) as samples:
+        with kept(
+            table, (fit.identity, device.name, "core"), sort, size, fit.parts.memory.to_keep
+        ) as samples:
             residual = samples.residual(fit, coefficients)
         box = fit.tiling.coefficients(core)
         return device.to_host(_between_levels(device, fit.parts, box, residual, down=True))
@@ -199,7 +201,10 @@ def tile_correction(fit: ChannelFit, key: Key, coefficients: Array, *tables: Arr
     room = min(fit.parts.memory.to_keep, fit.parts.memory.easy - plan.needed)
     with (
         fit.parts.open_device() as device,
-        kept(tables[0], (fit.identity, "reach"), set_up, size, room) as (samples, system),
+        kept(tables[0], (fit.identity, device.name, "reach"), set_up, size, room) as (
+            samples,
+            system,
+        ),
     ):
         term = samples.term
         residual = zero_where_held(samples.residual(fit, coefficients))
@@ -238,15 +243,23 @@ def largest_move(fit: ChannelFit, before: Array, after: Array) -> float:
     return float(np.abs(change).max())
 
 
+def with_trend(fit: ChannelFit, box: Box, coefficients: Array) -> Array:
+    """Return a box of coefficients with the samples' plane put back."""
+    indices = np.ogrid[tuple(slice(*span) for span in box)]
+    centres = [index - (fit.tiling.degree - 1) / 2 for index in indices]
+    return (
+        coefficients
+        + fit.plane[0]
+        + sum(slope * c for slope, c in zip(fit.plane[1:], centres, strict=True))
+    )
+
+
 def node_values(fit: ChannelFit, key: Key, coefficients: Array, dtype: Any) -> Array:
     """The tile's chunk of the result."""
     tiling = fit.tiling
     core = tiling.core(key)
-    indices = np.ogrid[tuple(slice(*span) for span in tiling.coefficients(core))]
-    centres = [index - (tiling.degree - 1) / 2 for index in indices]
-    trend = fit.plane[0] + sum(slope * c for slope, c in zip(fit.plane[1:], centres, strict=True))
     with fit.parts.open_device() as device:
-        with_trend = device.asarray(coefficients + trend)
-        nodes = result.on_nodes(device, grid_over(core), fit.parts.options.pieces, with_trend)
+        whole = device.asarray(with_trend(fit, tiling.coefficients(core), coefficients))
+        nodes = result.on_nodes(device, grid_over(core), fit.parts.options.pieces, whole)
         own_nodes = tuple(map(slice, shape_of(tiling.nodes(key))))
         return device.to_host(device.asarray(nodes[own_nodes], dtype))

@@ -1,5 +1,6 @@
 """The ``gpurecon`` command."""
 
+import io
 import signal
 import sys
 
@@ -7,6 +8,9 @@ __all__ = ["main"]
 
 
 def main() -> None:
+    # A pipe on Windows has a narrow code page, which must not fail a job over a column's name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from .app import run
 

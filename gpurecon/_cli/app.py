@@ -61,7 +61,9 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
     if threading.current_thread() is threading.main_thread():
         # So that a terminated run removes its half-written file, as an interrupted one does.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # Windows never sends the first, but sends the second for Ctrl-Break or a closed console.
+        for name in {"SIGTERM", "SIGBREAK"} & vars(signal).keys():
+            signal.signal(getattr(signal, name), signal.default_int_handler)
     flags: set[str] = set()
     try:
         # They wait for the end, so that a run that fails says only why.

@@ -183,7 +183,12 @@ def grid(
             else:
                 _files.write(dataset, output, stored_type)
     seconds = time.perf_counter() - start
-    shared.summarise(device=fit_options["device"], **facts, wrote=f"{output} in {seconds:.1f} s")
+    device = (
+        result.spline.report.device
+        if result.spline
+        else shared.device_name(fit_options["device"], True)
+    )
+    shared.summarise(device=device, **facts, wrote=f"{output} in {seconds:.1f} s")
 
 
 def _split_options(options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -215,8 +220,10 @@ def _as_file(name: str) -> Iterator[Path]:
     if name != "-" and Path(name).is_file():
         yield Path(name)
         return
-    with tempfile.NamedTemporaryFile() as copy:
-        with contextlib.nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as pipe:
-            shutil.copyfileobj(pipe, copy)
-        copy.flush()
-        yield Path(copy.name)
+    # In a folder, because Windows cannot open a temporary file a second time.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder) / "table"
+        pipe = contextlib.nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb")  # noqa: SIM115
+        with pipe as source, path.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
+        yield path

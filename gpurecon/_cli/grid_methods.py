@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from .._common import checks
-from .._device import CPU, Array, choose_device
+from .._device import CPU, Array
 from .._files import Piece, Table
 from .._scattered import (
     Accumulator,
@@ -21,7 +21,6 @@ from .._scattered import (
     grid_with_spline,
     result,
 )
-from . import options as shared
 
 _OVERHEAD = 8  # reading, joining and sorting a table take about this many times its size
 
@@ -56,8 +55,7 @@ class Gridded(NamedTuple):
 
 def keep_if_it_fits(table: Table, options: dict[str, Any]) -> bool:
     """Read the table into memory, if there is room to fit it there too."""
-    device = choose_device(options["device"], CPU)
-    room = min(device.free_bytes(), CPU.free_bytes(), options.get("memory_limit", np.inf))
+    room = min(CPU.free_bytes(), options.get("memory_limit", np.inf))
     return table.keep_up_to(room / _OVERHEAD)
 
 
@@ -157,10 +155,7 @@ def in_chunks(table: Table, options: dict[str, Any], folder: Path) -> Gridded:
         if piece.weights is not None:
             weights.append(stored(f"weights-{number}", piece.weights))
         unplaced += piece.unplaced
-    keywords: dict[str, Any] = options | {
-        "weights": da.concatenate(weights) if weights else None,
-        "device": shared.for_workers(options["device"]),
-    }
+    keywords: dict[str, Any] = options | {"weights": da.concatenate(weights) if weights else None}
     nodes, fitted, tiles = grid_in_chunks(
         da.concatenate(points), da.concatenate(values), **keywords
     )

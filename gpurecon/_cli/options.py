@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from .._device import CPU, choose_device
+from .._device import CPU, choose_device, spelled_device
 
 
 class ListOf(click.ParamType):
@@ -112,7 +112,7 @@ device = click.option(
     default="auto",
     show_default=True,
     help="cpu, cuda, cuda:N or auto.",
-    callback=lambda ctx, param, value: choose_device(value, CPU).name,
+    callback=lambda ctx, param, value: spelled_device(value),
 )
 
 
@@ -162,10 +162,9 @@ def shows_progress() -> bool:
     return sys.stderr.isatty()
 
 
-def for_workers(device: str) -> str:
-    """Workers choose for themselves, unless ``--device`` was given."""
-    source = click.get_current_context().get_parameter_source("device")
-    return "auto" if source is click.core.ParameterSource.DEFAULT else device
+def device_name(request: str, is_in_chunks: bool) -> str:
+    """Return the device for a summary. Workers choose theirs themselves."""
+    return f"{request}, on the workers" if is_in_chunks else choose_device(request, CPU).name
 
 
 def summarise(**facts: object) -> None:

@@ -99,9 +99,9 @@ def resize(image: Path, factor: Any, shape: Any, scheduler: str | None, **option
                 warn(
                     "with --chunks each node is taken for the centre of a cell, so the region changes"
                 )
-            device, chunks = shared.for_workers(job.device), tuple(job.dask_chunks.values())
+            chunks = tuple(job.dask_chunks.values())
             pixels = resize_in_blocks(
-                source.data, lengths, checked, axes, job.channel_axis, chunks, device
+                source.data, lengths, checked, axes, job.channel_axis, chunks, job.device
             )
             result = labels.resized(source, pixels, axes)
         job.finish(result, method=checked.method)
@@ -161,7 +161,7 @@ def deconvolve(
 
             chunks = (1, *(job.dask_chunks[dim] for dim in source.dims[kept_axes:]))
             pixels, report = deconvolve_in_blocks(
-                series, psfs, checked, channel_axis, 0, chunks, shared.for_workers(job.device)
+                series, psfs, checked, channel_axis, 0, chunks, job.device
             )
         result = labels.like(source, pixels.reshape(source.shape)).transpose(*job.source.dims)
         job.finish(result, **report.facts())

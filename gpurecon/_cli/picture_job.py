@@ -141,7 +141,7 @@ class PictureJob:
         seconds = time.perf_counter() - self._start
         axes = ", ".join(map(str, self.source.dims))
         shared.summarise(
-            device=self.device,
+            device=shared.device_name(self.device, self._chunks is not None),
             input=f"{shape_text(self.source.shape)} {self._stored_dtype} ({axes})",
             **facts,
             wrote=f"{self._output}, {shape_text(result.shape)} {dtype}, in {seconds:.1f} s",

@@ -2,6 +2,7 @@
 
 from . import checks, grid_figure, labels, meaning, types
 from .atomic import replacing, scratch_beside
+from .calls import array_function, untraced, within_memory
 from .complex_parts import as_real, real_dtype
 from .hashing import hashed_uniform
 from .images import Image
@@ -16,6 +17,7 @@ __all__ = [
     "Image",
     "Progress",
     "Tick",
+    "array_function",
     "as_real",
     "ceil_div",
     "checks",
@@ -31,5 +33,7 @@ __all__ = [
     "shape_text",
     "ticker",
     "types",
+    "untraced",
     "warn",
+    "within_memory",
 ]

@@ -4,13 +4,14 @@ import contextlib
 import errno
 import os
 import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 _FULL_BYTES = 1 << 20  # with less than this free, a failed write is put down to the disk
-_REMOVALS = 20
+_ATTEMPTS = 20
 _PAUSE = 0.1  # seconds
 
 
@@ -33,19 +34,35 @@ def scratch_beside(path: str | os.PathLike[str]) -> Iterator[Path]:
         )
         if folder is not None:
             _remove_for_good(folder)
+            time.sleep(_PAUSE)  # a thread that was about to write makes the folder anew
+            _remove_for_good(folder)
         if is_full:
             raise OSError(f"cannot write {path}: the disk is full") from error
         raise
-    shutil.rmtree(folder)
+    _remove_for_good(folder)
 
 
 def _remove_for_good(folder: Path) -> None:
-    """After a failure, the other threads of Zarr or Dask may still be writing into it."""
-    for _ in range(_REMOVALS):
+    """After a failure, other threads may still write into it. On Windows, a file in it may still be open."""
+    for _ in range(_ATTEMPTS):
         shutil.rmtree(folder, ignore_errors=True)
-        time.sleep(_PAUSE)
         if not folder.exists():
             return
+        time.sleep(_PAUSE)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while any program has either open, as a virus scanner does for a moment."""
+    for attempts_left in reversed(range(_ATTEMPTS if sys.platform == "win32" else 1)):
+        try:
+            os.replace(source, target)
+            return
+        except PermissionError as error:
+            if not attempts_left:
+                raise PermissionError(
+                    f"cannot replace {target}: it is read-only, or open in another program"
+                ) from error
+            time.sleep(_PAUSE)
 
 
 @contextlib.contextmanager
@@ -59,17 +76,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft = folder / Path(path).name
         yield draft
         for companion in set(folder.iterdir()) - {draft}:
-            os.replace(companion, target.with_name(companion.name))
+            _replace(companion, target.with_name(companion.name))
         if target.is_file():
             shutil.copymode(target, draft)
         if not (target.is_dir() and draft.is_dir()):
-            os.replace(draft, target)
+            _replace(draft, target)
             return
         # A folder, such as a Zarr store, cannot be replaced in one step.
         old = folder / ".old"
         try:
-            os.replace(target, old)
-            os.replace(draft, target)
+            _replace(target, old)
+            _replace(draft, target)
         finally:
             if not target.exists():
                 os.replace(old, target)

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._device import Array, Device, count_true, device_of, host_parameter, result_dtype
+from .._device import (
+    CPU,
+    Array,
+    Device,
+    GpuMemoryError,
+    count_true,
+    device_of,
+    host_parameter,
+    result_dtype,
+)
 from .complex_parts import as_real
 
 SMALL_JOB_BYTES = 1 << 24
@@ -67,8 +76,11 @@ def floating(
 
 def require_memory(device: Device, needed: float, job: str, remedy: str) -> None:
     """Raise MemoryError unless so many bytes are free."""
-    if needed >= SMALL_JOB_BYTES and needed > device.free_bytes():
-        raise MemoryError(
+    if needed < SMALL_JOB_BYTES or needed <= device.free_bytes():
+        return
+    device.release_caches()
+    if needed > device.free_bytes():
+        raise (MemoryError if device is CPU else GpuMemoryError)(
             f"{job} needs about {int(needed):,} bytes ({needed / 1e9:.3g} GB), but "
             f"{device.name} has {device.free_bytes() / 1e9:.3g} GB free: {remedy}"
         )

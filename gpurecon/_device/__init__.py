@@ -8,13 +8,16 @@ from .arrays import (
     device_of,
     gather,
     host_parameter,
+    is_on_a_gpu,
     move,
     result_dtype,
+    spelled_device,
 )
 from .autograd import Tape, on_torch_with_gradients
 from .catalogue import kernels
 from .cpu import CPU, set_threads
-from .cuda import open_gpu
+from .cuda import GpuMemoryError, is_lack_of_gpu_memory, open_gpu
+from .cuda_compiler import is_watched
 from .device import Array, Device, Launch, Program
 from .reduce import count_true, places_by_label, sum_launches, summary, summary_of_all
 
@@ -23,6 +26,7 @@ __all__ = [
     "HOST",
     "Array",
     "Device",
+    "GpuMemoryError",
     "Launch",
     "Origin",
     "Program",
@@ -33,6 +37,9 @@ __all__ = [
     "device_of",
     "gather",
     "host_parameter",
+    "is_lack_of_gpu_memory",
+    "is_on_a_gpu",
+    "is_watched",
     "kernels",
     "move",
     "on_torch_with_gradients",
@@ -40,6 +47,7 @@ __all__ = [
     "places_by_label",
     "result_dtype",
     "set_threads",
+    "spelled_device",
     "sum_launches",
     "summary",
     "summary_of_all",

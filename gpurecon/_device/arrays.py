@@ -60,9 +60,38 @@ def adopt(name: str, value: Any) -> tuple[Array, Origin]:
     gpu = cuda.device_of(value)
     if gpu is not None:
         return value, Origin(gpu)
+    refuse_transforms(name, value)
     if not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__"):
         return _adopt_foreign(name, value)
     return _adopt_host(name, value), HOST
+
+
+def refuse_transforms(name: str, value: Any) -> None:
+    """Raise TypeError for a stand-in that PyTorch or JAX passes while it transforms a function."""
+    torch, jax = sys.modules.get("torch"), sys.modules.get("jax")
+    if jax and isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is being traced by jax.jit, grad or vmap, which gpurecon does not support: "
+            "call it outside them, or through jax.pure_callback"
+        )
+    if not (torch and isinstance(value, torch.Tensor)):
+        return
+    if torch._C._functorch.is_functorch_wrapped_tensor(value):
+        raise TypeError(
+            f"{name} comes from vmap or another torch.func transform, which gpurecon does not support: "
+            "use torch.autograd.grad, and channels or a loop for a batch"
+        )
+    if torch.autograd.forward_ad.unpack_dual(value).tangent is not None:
+        raise TypeError(
+            f"{name} has a tangent, but gpurecon has no forward-mode derivatives: use backward"
+        )
+
+
+def is_on_a_gpu(value: Any) -> bool:
+    """Return whether an argument is a GPU's array, or a list that starts with or holds one."""
+    if isinstance(value, list | tuple):
+        return any(map(is_on_a_gpu, value[:_SMALL]))
+    return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA
 
 
 def _adopt_host(name: str, value: Any) -> Array:
@@ -118,6 +147,8 @@ def _adopt_foreign(name: str, value: Any) -> tuple[Array, Origin]:
     rewrap = None
     if array_api_compat.is_array_api_obj(value):
         rewrap = array_api_compat.array_namespace(value).from_dlpack
+    if array_api_compat.is_jax_array(value):  # DLPack does not tell its several CPU devices apart
+        rewrap = functools.partial(_as_jax, device=value.device)
     if array_api_compat.is_torch_array(value):
         # DLPack carries neither PyTorch's lazy sign and conjugate nor, to NumPy, bfloat16.
         value = value.resolve_conj().resolve_neg()
@@ -130,16 +161,26 @@ def _adopt_foreign(name: str, value: Any) -> tuple[Array, Origin]:
         return device.xp.from_dlpack(value), Origin(device, rewrap)
 
 
+def _as_jax(array: Array, device: Any) -> Array:
+    jax = sys.modules["jax"]
+    return jax.device_put(jax.numpy.from_dlpack(array), device)
+
+
+def spelled_device(request: Any) -> str:
+    """Return a ``device=`` argument whose spelling has been checked. The device need not exist here."""
+    if not re.fullmatch(r"cpu|auto|cuda(:\d+)?", str(request)):
+        raise ValueError(f"device must be None, 'cpu', 'cuda', 'cuda:N' or 'auto', not {request!r}")
+    return str(request)
+
+
 def choose_device(request: str | None, data: Device) -> Device:
     """The device for a ``device=`` argument, given the one that holds the data."""
     if request is None:
         return data
     if request == "cpu":
         return CPU
-    match = re.fullmatch(r"auto|cuda(?::(\d+))?", str(request))
-    if match is None:
-        raise ValueError(f"device must be None, 'cpu', 'cuda', 'cuda:N' or 'auto', not {request!r}")
-    index = None if match[1] is None else int(match[1])
+    _, _, digits = spelled_device(request).partition(":")
+    index = int(digits) if digits else None
     if index is None and data is not CPU:
         return data
     try:

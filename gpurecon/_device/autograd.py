@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .arrays import adopt, device_of, move
+from .arrays import adopt, device_of, move, refuse_transforms
 from .device import Array, Device
 
 Backward = Callable[[Array], Mapping[str, Array]]
@@ -23,6 +23,8 @@ class Tape:
     """
 
     def __init__(self, **named: Any) -> None:
+        for name, value in named.items():
+            refuse_transforms(name, value)
         torch = sys.modules.get("torch")
         is_recording = torch is not None and torch.is_grad_enabled()
         self._tensors = {
@@ -102,9 +104,21 @@ def _function() -> Any:
             return result().detach()
 
         @staticmethod
-        @torch.autograd.function.once_differentiable
         def backward(context: Any, of_result: Any) -> tuple[Any, ...]:
-            _ = context.saved_tensors  # raises if an input has been changed in place since
-            return None, None, *context.gradients(of_result)
+            tensors = context.saved_tensors  # raises if an input has been changed in place since
+            return None, None, *Gradients.apply(context.gradients, of_result, *tensors)
+
+    class Gradients(torch.autograd.Function):
+        """They depend on the inputs too, so that a second derivative fails and does not pass for 0."""
+
+        @staticmethod
+        def forward(context: Any, gradients: Any, of_result: Any, *tensors: Any) -> tuple[Any, ...]:
+            return tuple(own.detach() for own in gradients(of_result))
+
+        @staticmethod
+        def backward(context: Any, *_: Any) -> None:
+            raise RuntimeError(
+                "gpurecon has no second derivatives: it can be differentiated only once"
+            )
 
     return Computed

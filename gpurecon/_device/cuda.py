@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import importlib
 import sys
 import threading
@@ -30,6 +31,7 @@ class CudaDevice(Device):
     scratch_bytes = 1 << 26  # enough work for a launch to outlast its overhead
     rows_at_once = 4096
     is_massively_parallel = True
+    fft_work_areas = 2
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp = cupy
@@ -59,14 +61,24 @@ class CudaDevice(Device):
         return self.xp.asnumpy(array)
 
     def fft(self, name: str, x: Array, **options: Any) -> Array:
+        if x.dtype.kind == "f" and x.data.ptr % (2 * x.itemsize):
+            x = x.copy()  # cuFFT wants real input aligned like complex, which a view need not be
         # CuPy's cosine transform returns a strided view.
         return self.asarray(getattr(importlib.import_module("cupyx.scipy.fft"), name)(x, **options))
 
     def free_bytes(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        free, total = self.xp.cuda.runtime.memGetInfo()
+        pool = getattr(self.xp.cuda.get_allocator(), "__self__", None)
+        if not isinstance(pool, self.xp.cuda.MemoryPool):
+            return int(total)  # another allocator may hold any of it idle, so the job is attempted
+        free += pool.free_bytes()
         limit = pool.get_limit()
         return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def release_caches(self) -> None:
+        gc.collect()  # arrays in cycles, as a traceback leaves them
+        with self:
+            self.xp.fft.config.get_plan_cache().clear()
 
     def program(self, launches: Iterable[Launch], is_repeated: bool = False) -> Program:
         return CudaProgram(self.xp, launches, is_repeated)
@@ -77,6 +89,18 @@ class CudaDevice(Device):
             f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, "
             f"{properties['totalGlobalMem'] / 1e9:.1f} GB, CuPy {self.xp.__version__}"
         )
+
+
+class GpuMemoryError(MemoryError):
+    """A job was refused because its GPU lacks room."""
+
+
+def is_lack_of_gpu_memory(error: MemoryError) -> bool:
+    """Return whether an error is that one or CuPy's, and so not about the host."""
+    cupy = sys.modules.get("cupy")
+    return isinstance(error, GpuMemoryError) or bool(
+        cupy and isinstance(error, cupy.cuda.memory.OutOfMemoryError)
+    )
 
 
 def device_of(array: Array) -> CudaDevice | None:

@@ -93,14 +93,15 @@ class _Notice:
 
     def count(self, seconds: float) -> None:
         before, self._seconds = self._seconds, self._seconds + seconds
-        if before <= _SECONDS_BEFORE_A_NOTICE < self._seconds and _is_watched():
+        if before <= _SECONDS_BEFORE_A_NOTICE < self._seconds and is_watched():
             message = (
                 "gpurecon: compiling kernels for this GPU. They are kept, so later calls are quick"
             )
             print(message, file=sys.stderr, flush=True)
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
+    """Return whether this runs in a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 

@@ -80,14 +80,19 @@ class CudaProgram:
 
     def _captured(self) -> Any:
         """None if the driver refuses. Capturing runs nothing, so its stream needs no order."""
+        # Not `with stream`: leaving that would forget a stream that the caller set by its `use`.
+        callers_stream = self._cupy.cuda.get_current_stream()
         try:
             # The default stream cannot capture, and a blocking one would hold up other threads' work.
-            with self._cupy.cuda.Stream(non_blocking=True) as stream:
-                stream.begin_capture()
-                try:
-                    self._launch_each()
-                finally:
-                    graph = stream.end_capture()
+            stream = self._cupy.cuda.Stream(non_blocking=True)
+            stream.use()
+            stream.begin_capture()
+            try:
+                self._launch_each()
+            finally:
+                graph = stream.end_capture()
             return graph
         except RuntimeError:  # CuPy's errors of the runtime and the driver
             return None
+        finally:
+            callers_stream.use()

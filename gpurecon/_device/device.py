@@ -40,6 +40,9 @@ class Device(abc.ABC):
     is_massively_parallel: bool
     """Whether it pays to cut a serial job into pieces, although that triples the arithmetic."""
 
+    fft_work_areas = 0
+    """How many arrays of the input's size the library keeps for a transform and its inverse."""
+
     @property
     @abc.abstractmethod
     def rows_at_once(self) -> int:
@@ -70,6 +73,9 @@ class Device(abc.ABC):
 
     @abc.abstractmethod
     def free_bytes(self) -> int: ...
+
+    def release_caches(self) -> None:  # noqa: B027
+        """Give back the memory that libraries keep for later calls."""
 
     @abc.abstractmethod
     def program(self, launches: Iterable[Launch], is_repeated: bool = False) -> Program:

@@ -1,7 +1,9 @@
 """The CPUs and memory that this process may use, with the limits of containers and of ``ulimit``."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -54,6 +56,8 @@ def usable_cpus() -> int:
 
 
 def free_host_bytes() -> int:
+    if sys.platform == "win32":
+        return _free_on_windows()
     kibibytes = _number(_PROC / "meminfo", "MemAvailable:")
     if kibibytes is None:  # not Linux: all of the memory is the best guess
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -66,6 +70,14 @@ def free_host_bytes() -> int:
                 used = _number(group / usage_file) or 0
                 free = min(free, limit - used + reclaimable)
     return max(min(free, *_room_under_ulimits()), 0)
+
+
+def _free_on_windows() -> int:
+    """Return the memory that is available, both physically and under the limit on what is committed."""
+    # MEMORYSTATUSEX: its own size and the load share the first field; then come pairs of total and available.
+    status = (ctypes.c_uint64 * 8)(64)
+    ctypes.CDLL("kernel32").GlobalMemoryStatusEx(status)
+    return int(min(status[2], status[4]))
 
 
 def _room_under_ulimits() -> Iterator[int]:

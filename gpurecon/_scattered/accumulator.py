@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 
-from .._common import ForkSafeLock, Progress, checks, shape_text, ticker
+from .._common import ForkSafeLock, Progress, checks, shape_text, ticker, untraced
 from .._common.types import (
     Anisotropy,
     ArrayLike,
@@ -155,6 +155,7 @@ class Accumulator:
         self._piece_bytes = 0
         self._sums: RunningSums | None = None
 
+    @untraced
     def add(self, points: ArrayLike, values: ArrayLike, weights: ArrayLike | None = None) -> None:
         """Add samples. A piece that is refused changes nothing.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -10,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._common import Progress, as_real, checks, labels
+from .._common import Progress, as_real, checks, labels, untraced
 from .._common.types import (
     Anisotropy,
     ArrayLike,
@@ -31,11 +32,12 @@ from .grid import checked_bounds, extent_of
 from .inputs import checked_points
 from .options import FitKeywords
 from .planning import Job, plan_memory
-from .problem import Problem, grid_and_options, split_covariates, split_keywords
+from .problem import Problem, grid_and_options, split_covariates, split_keywords, where_it_fits
 from .result import far_nodes
 from .spline import Spline, data_of, delivered
 
 
+@untraced
 def fit(
     points: ArrayLike,
     values: ArrayLike,
@@ -221,13 +223,17 @@ def fit(
         device=device,
         progress=progress,
     )
-    problem = Problem.checked(Sampling.of(points, values, keywords), shape)
+    return where_it_fits(_spline_of, Sampling.of(points, values, keywords), shape)
+
+
+def _spline_of(problem: Problem) -> Spline:
     data = problem.solve()
     with problem.points.device:
         data = problem.points.with_some_samples(data, problem.values)
     return delivered(data, problem.origin)
 
 
+@untraced
 def reconstruct(
     points: ArrayLike,
     values: ArrayLike,
@@ -308,7 +314,15 @@ def grid_with_spline(
     points, values, keywords, clocks = Sampling.of(points, values, keywords)
     tape = Tape(points=points, values=values, weights=keywords.get("weights"))
     points, values, keywords["weights"] = tape.inputs
-    problem = Problem.checked(Sampling(points, values, keywords, clocks), shape, at_nodes)
+    job = functools.partial(
+        _gridded, tape=tape, radius=radius, at_nodes=at_nodes, keeps_samples=keeps_samples
+    )
+    return where_it_fits(job, Sampling(points, values, keywords, clocks), shape, at_nodes)
+
+
+def _gridded(
+    problem: Problem, tape: Tape, radius: float | None, at_nodes: Any, keeps_samples: bool
+) -> tuple[Array, Spline]:
     held, checked, origin, *_ = problem
     tape.refuse(
         limits=held.options.limits,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, Unpack
 
-from .._common import ForkSafeLock, Progress, checks, ticker
+from .._common import ForkSafeLock, Progress, checks, ticker, untraced
 from .._common.types import ArrayLike, Shape
 from .._device import CPU, HOST, adopt, gather, move
 from .coordinates import Sampling, clocks_on
@@ -76,6 +76,7 @@ class Plan:
             self._points = point_set(device, own_points, weights, covariates, shape, **rest)
             self._points.prepare()
 
+    @untraced
     def fit(self, values: ArrayLike, *, progress: Progress = None) -> Spline:
         """Fit new values, as `gpurecon.fit` would.
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._common import Progress, ticker
+from .._common import Progress, ticker, within_memory
 from .._common.types import ArrayLike, DeviceName
 from .._device import Array, Device, Origin, gather
 from .adjoint import Pullback
@@ -19,6 +20,8 @@ from .inputs import Values, checked_points, checked_weights, with_blank_rows_fil
 from .options import FitOptions
 from .result import SplineData
 from .sources import PointSet
+
+T = TypeVar("T")
 
 
 class CallKeywords(NamedTuple):
@@ -109,6 +112,8 @@ class Problem(NamedTuple):
     progress: Progress
     clocks: Clocks = ()
     spacing: Any = None
+    in_tiles: Callable[[PointSet, Values, Progress], SplineData] | None = None
+    """What solves it on a GPU that it does not fit, while it is held on the host."""
 
     @classmethod
     def checked(cls, sampling: Sampling, shape: Any, at_nodes: Any = None) -> Self:
@@ -138,6 +143,30 @@ class Problem(NamedTuple):
         return Origin(self.points.device)
 
     def solve(self, pullbacks: list[Pullback] | None = None) -> SplineData:
-        with self.points.device, ticker(self.progress, "fit") as tick:
-            data = self.points.fit_with_pullback(self.values, tick, pullbacks)
+        if self.in_tiles is None:
+            with self.points.device, ticker(self.progress, "fit") as tick:
+                data = self.points.fit_with_pullback(self.values, tick, pullbacks)
+        elif pullbacks is None:
+            data = self.in_tiles(self.points, self.values, self.progress)
+        else:
+            raise ValueError("there is no gradient in chunks")
         return data._replace(clocks=clocks_on(self.clocks, data.grid, self.spacing))
+
+
+def where_it_fits(
+    job: Callable[[Problem], T], sampling: Sampling, shape: Any, at_nodes: Any = None
+) -> T:
+    """Do a job on the checked problem: on the device that was asked for, or else as `within_memory` says."""
+
+    def on(device: str | None) -> Problem:
+        keywords = sampling.keywords | {"device": device}
+        return Problem.checked(sampling._replace(keywords=keywords), shape, at_nodes)
+
+    return within_memory(
+        sampling.keywords.get("device"),
+        [sampling.points, sampling.values, *sampling.keywords.values()],
+        lambda request: job(on(request)),
+        lambda overflow, gpu: job(
+            on("cpu")._replace(in_tiles=functools.partial(overflow.fitted, gpu))
+        ),
+    )

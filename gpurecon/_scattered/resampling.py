@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._common import Progress, checks, labels, ticker
+from .._common import Progress, array_function, checks, labels, ticker
 from .._common.types import ArrayLike, Basis, Boundary, DeviceName, Smoothing
 from .._device import Array, Device, Tape, gather
 from .adjoint import Pullback
@@ -16,6 +16,7 @@ from .options import FitOptions
 from .sources import fit_rows
 
 
+@array_function
 def resample(
     values: ArrayLike,
     positions: ArrayLike,

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._common import as_real, checks, ticker
+from .._common import array_function, as_real, checks, ticker
 from .._common.types import ArrayLike, Shape
 from .._device import Array
 from .coordinates import Sampling
@@ -18,6 +18,7 @@ from .problem import Problem, split_covariates
 from .spline import Spline
 
 
+@array_function
 def simulate(
     points: ArrayLike,
     values: ArrayLike,

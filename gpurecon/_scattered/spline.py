@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._common import checks, real_dtype, shape_text
+from .._common import checks, real_dtype, shape_text, untraced
 from .._common.types import ArrayLike, DeviceName, Shape
 from .._device import CPU, HOST, Array, Device, Origin, adopt, choose_device, device_of, move
 from .._splines import is_bspline
@@ -172,6 +172,7 @@ class Spline:
         """How the fit went."""
         return self._data.report
 
+    @untraced
     def __call__(
         self,
         points: ArrayLike,
@@ -214,6 +215,7 @@ class Spline:
             values = values.reshape((*shape, *values.shape[1:]))
             return origin.deliver(self._finished(target, values, orders, given))
 
+    @untraced
     def grid(
         self,
         shape: Shape | None = None,
@@ -262,6 +264,7 @@ class Spline:
             values = on_grid(target, self._grid, self._data.pieces, coefficients, sizes, orders)
             return self._origin.deliver(self._finished(target, values, orders, given))
 
+    @untraced
     def std(self, points: ArrayLike | None = None, *, device: DeviceName = None) -> Array:
         """The posterior standard deviation of the fitted field, after ``fit(..., uncertainty=True)``.
 

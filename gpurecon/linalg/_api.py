@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from .. import _banded
 from .._banded import Factorisation, Matrices
-from .._common import checks
+from .._common import array_function, checks
 from .._common.types import ArrayLike, DeviceName
 from .._device import Array, Tape
 from . import _gradients as gradients
 from ._call import Call, broadcast_batches
 
 
+@array_function
 def solve_tridiagonal(
     dl: ArrayLike, d: ArrayLike, du: ArrayLike, b: ArrayLike, *, device: DeviceName = None
 ) -> Array:
@@ -73,6 +74,7 @@ def solve_tridiagonal(
     )
 
 
+@array_function
 def solve_banded(
     l_and_u: tuple[int, int],
     ab: ArrayLike,
@@ -146,6 +148,7 @@ def solve_banded(
     )
 
 
+@array_function
 def solveh_banded(
     ab: ArrayLike,
     b: ArrayLike,
@@ -205,6 +208,7 @@ def solveh_banded(
     )
 
 
+@array_function
 def cho_solve_banded(
     cb_and_lower: tuple[ArrayLike, bool],
     b: ArrayLike,
@@ -262,6 +266,7 @@ def cho_solve_banded(
     )
 
 
+@array_function
 def cholesky_banded(
     ab: ArrayLike,
     overwrite_ab: bool = False,

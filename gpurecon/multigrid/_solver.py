@@ -7,7 +7,7 @@ import weakref
 
 import numpy as np
 
-from .._common import ConvergenceWarning, Progress, checks, on_three_axes, ticker, warn
+from .._common import ConvergenceWarning, Progress, checks, on_three_axes, ticker, untraced, warn
 from .._common.types import ArrayLike
 from .._device import Array
 from .._multigrid import (
@@ -97,6 +97,7 @@ class Solver:
         """
         return _histories.by_solver.get(self, self._latest_history)
 
+    @untraced
     def solve(
         self,
         b: ArrayLike,

@@ -39,8 +39,8 @@ def main(header: str, output: Path) -> None:
                 )
             )
     source = "".join(parts)
-    if not output.exists() or output.read_text() != source:  # or it would be compiled again
-        output.write_text(source)
+    if not output.exists() or output.read_text("utf-8") != source:  # or it is compiled again
+        output.write_text(source, "utf-8")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 // for a helper that has not taken work.
 #include "cpu/pool.h"
 
+#ifndef _WIN32
 #include <pthread.h>
+#endif
 
 #include <atomic>
 #include <chrono>
@@ -126,7 +128,9 @@ class Pool {
 
 // Never deleted: helpers outlive static destructors. A forked child has none and starts afresh.
 Pool* pool = new Pool;
+#ifndef _WIN32
 [[maybe_unused]] const int fork_hook = pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+#endif
 std::atomic<int> threads{1};
 
 }  // namespace

@@ -2,7 +2,11 @@
 #pragma once
 #include "core/common.h"
 
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 // The head of a packed launch; the kernel's arguments follow it in memory.
 struct Launch {

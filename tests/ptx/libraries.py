@@ -33,13 +33,14 @@ def _output_shape_and_dtype(a, fft_type, last_axis, real_length):
 class PlanNd:
     """As ``cufftPlanMany``. Each side is (shape in memory, stride, distance between transforms)."""
 
-    work_area = gpus = None
+    gpus = None
 
     def __init__(self, shape, *rest):
         self.shape = tuple(shape)
         self._source, self._target = rest[:3], rest[3:6]
         self.fft_type, self._batch, *of_cupy_13 = rest[6:]
         self._last_axis, self._real_length = of_cupy_13[1:] or (-1, self.shape[-1])
+        self.work_area = sys.modules["cupy"].cuda.alloc(4 * self._batch * math.prod(self.shape))
 
     @classmethod
     def _create(cls, *arguments, **keywords):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal
 
-from ..._common import Progress, checks
+from ..._common import Progress, array_function, checks, untraced
 from ..._common.types import (
     ArrayLike,
     Boundary,
@@ -21,6 +21,7 @@ from .jobs import deconvolve_with
 from .methods import checked_options
 
 
+@untraced
 def deconvolve(
     image: ArrayLike,
     psf: ArrayLike,
@@ -158,6 +159,7 @@ def deconvolve(
     return (result, report) if full_output else result
 
 
+@untraced
 def superresolve(
     frames: ArrayLike | Sequence[ArrayLike],
     factor: int | Sequence[int],
@@ -254,11 +256,12 @@ def superresolve(
         psf_background=psf_background,
     )
     result, report = superresolve_with(
-        frames, factor, options, shifts, motion, psf, channel_axis, device, progress
+        frames, factor, options, shifts, motion, psf, channel_axis, device=device, progress=progress
     )
     return (result, report) if full_output else result
 
 
+@array_function
 def register(
     frames: ArrayLike | Sequence[ArrayLike],
     *,

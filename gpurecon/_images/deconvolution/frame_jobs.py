@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, Progress, as_real, checks, labels, ticker
+from ..._common import Image, Progress, array_function, as_real, checks, labels, ticker
 from ..._device import Array, Device, gather
 from .arrays import standardised
 from .channels import checked_psfs, restore_channels
@@ -74,6 +74,7 @@ def _method_for(device: Device, frames: Array, psf: Array, options: Deconvolutio
     return chosen_method(evidence, options, pilot_of(evidence, psf) if has_a_choice else None)
 
 
+@array_function
 def superresolve_with(
     frames: Any,
     factor: Any,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, Progress, Tick, as_real, checks, labels, ticker
+from ..._common import Image, Progress, Tick, as_real, checks, labels, ticker, within_memory
 from ..._device import Array, Device, count_true, gather
 from .channels import checked_psfs
 from .glimpses import busiest_moment
@@ -97,6 +97,25 @@ def deconvolve_with(
     reports: bool = True,
 ) -> tuple[Array, DeconvolutionReport]:
     """Do the work of `deconvolve`. Unless it ``reports``, the report has no mask."""
+    job = (image, psf, options, channel_axis, time_axis, progress, reports)
+    return within_memory(
+        device,
+        [image],
+        lambda request: _deconvolved(request, *job),
+        lambda overflow, gpu: overflow.deconvolved(gpu, *job),
+    )
+
+
+def _deconvolved(
+    device: str | None,
+    image: Any,
+    psf: Any,
+    options: DeconvolutionOptions,
+    channel_axis: int | None,
+    time_axis: int | None,
+    progress: Progress,
+    reports: bool,
+) -> tuple[Array, DeconvolutionReport]:
     target, origin, (array,) = gather(device, image=image)
     with target, ticker(progress, "deconvolve") as tick:
         axes = Axes(array.shape, channel_axis, time_axis)

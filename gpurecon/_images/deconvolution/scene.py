@@ -149,7 +149,7 @@ def require_room(
     job: str,
     remedy: str = "crop the data, or use gpurecon.distributed",
 ) -> None:
-    needed = _BYTES_PER_PIXEL * math.prod(shape)
+    needed = (_BYTES_PER_PIXEL + 4 * device.fft_work_areas) * math.prod(shape)
     checks.require_memory(device, needed, job, remedy)
 
 

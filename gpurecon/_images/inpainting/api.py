@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ..._common import Image, Progress, checks, labels, ticker
+from ..._common import Image, Progress, array_function, checks, labels, ticker
 from ..._common.types import (
     Anisotropy,
     ArrayLike,
@@ -30,6 +30,7 @@ from .windows import mosaics_around
 METHODS = get_args(InpaintingMethod)
 
 
+@array_function
 def inpaint(
     image: ArrayLike,
     mask: ArrayLike | None = None,

@@ -8,7 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, as_real, checks, labels, meaning, real_dtype, warn
+from ..._common import (
+    Image,
+    array_function,
+    as_real,
+    checks,
+    labels,
+    meaning,
+    real_dtype,
+    untraced,
+    warn,
+    within_memory,
+)
 from ..._common.types import (
     ArrayLike,
     DeviceName,
@@ -41,6 +52,7 @@ _AT_ANY_POINT = (*LOCAL_METHODS, "sobolev", "nearest")  # the methods that need 
 _MOST_AXES_TO_INTERPOLATE = 8  # the taps of a point grow as a power of this
 
 
+@untraced
 def resize(
     image: ArrayLike,
     shape: Shape,
@@ -135,6 +147,23 @@ def resize_with(
     device: str | None = None,
 ) -> Array:
     """`resize`, with checked options."""
+    job = (image, shape, options, axes, channel_axis)
+    return within_memory(
+        device,
+        [image],
+        lambda request: _resized(request, *job),
+        lambda overflow, gpu: overflow.resized(gpu, *job),
+    )
+
+
+def _resized(
+    device: str | None,
+    image: Any,
+    shape: Any,
+    options: ResizeOptions,
+    axes: Any,
+    channel_axis: int | None,
+) -> Array:
     tape = Tape(image=image)
     _refuse_gradients(tape, options)
     (image,) = tape.inputs
@@ -227,6 +256,7 @@ def output_sizes(
     return {axis: checks.integer("shape", n, 1) for axis, n in zip(chosen, lengths, strict=True)}
 
 
+@array_function
 def interpolate(
     image: ArrayLike,
     coordinates: ArrayLike | Sequence[ArrayLike],

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Image, Progress, checks, labels, ticker
+from ..._common import Image, Progress, array_function, checks, labels, ticker
 from ..._common.types import ArrayLike, DeviceName, Limits, Shape, Smoothing
 from ..._device import Array, Tape, count_true, gather
 from ..pixel_fit import PixelFit
@@ -17,6 +17,7 @@ from .affine import AffineMap
 from .fitted import warp_scattered, warp_separably
 
 
+@array_function
 def warp(
     image: ArrayLike,
     coordinates: ArrayLike | Sequence[ArrayLike],

@@ -120,7 +120,7 @@ class PublishedMethod:
                 tick=tick,
             )
             return Restored(result, self._with(iterations=steps or None))
-        needed = _ARRAYS_FOR_A_TRANSFORM * data.nbytes
+        needed = (_ARRAYS_FOR_A_TRANSFORM + device.fft_work_areas) * data.nbytes
         checks.require_memory(device, needed, "the transform", "crop the data")
         result, beta = solve_directly(
             device, data, psf, filter_banks, mirror, options.regularization, pilot

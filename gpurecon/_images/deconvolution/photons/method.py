@@ -161,7 +161,7 @@ class PhotonCounting:
         planes = _SCENES_IN_MEMORY * extent.shape[0] + 2 * on_three_axes(psf.taps.shape, 1)[0]
         checks.require_memory(
             device,
-            4 * planes * math.prod(extent.shape[1:]),
+            4 * planes * math.prod(extent.shape[1:]) + device.fft_work_areas * device.scratch_bytes,
             f"deconvolving {shape_text(image.shape)} pixels",
             "crop the data, or use gpurecon.distributed",
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._common import Progress, checks, ticker
+from ...._common import Progress, array_function, checks, ticker
 from ...._common.types import ArrayLike, DeviceName
 from ...._device import Array, Device, count_true, gather, result_dtype
 from ..arrays import Units, standardised
@@ -40,6 +40,7 @@ class FusionReport(NamedTuple):
     held_out: float
 
 
+@array_function
 def fuse(
     stacks: Sequence[ArrayLike],
     affines: Sequence[ArrayLike] | ArrayLike,

@@ -17,8 +17,8 @@ _GUESS_REACH = 0.5  # voxels
 # keeps the first steps from overshooting.
 _BOX_FALL = 1 / 24
 
-# With little regularisation, the first steps would put errors where the stacks cannot see them, and those take
-# long to go. So it is lowered by stages.
+# With little regularisation, the first steps would put errors where the stacks cannot see them, and those
+# take long to go. So it is lowered by stages.
 _LEAST_AT_FIRST = 0.009
 _STEEPEST_FALL = 5
 
