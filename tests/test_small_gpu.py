@@ -75,9 +75,11 @@ def test_a_deconvolution_goes_through_in_chunks(card, rng):
 def test_a_fit_goes_through_in_tiles_and_gives_a_spline(card, rng):
     points, values = survey(rng)
     options = {"shape": (131, 150), "smoothing": 1e-4, "weights": 1 + points[:, 0]}
-    with card(4) as pool:
+    with card(2.5) as pool:
         spline = gpurecon.fit(points, values, device="cuda", **options)
-        assert pool.used_bytes() < 1e5
+        first = pool.used_bytes()
+        gpurecon.fit(points, values, device="cuda", **options)
+        assert pool.used_bytes() <= first
     whole = gpurecon.fit(points, values, tol=1e-7, **options)
     assert "tiles" in spline.report.levels[0]
     assert spline.report.device == "cuda:0"
@@ -88,7 +90,7 @@ def test_a_fit_goes_through_in_tiles_and_gives_a_spline(card, rng):
 def test_where_chunks_cannot_serve_auto_takes_the_cpu_and_cuda_says_why(card, rng):
     points, values = survey(rng)
     options = {"shape": 150, "smoothing": 1e-4, "boundary": "mirror"}
-    with card(4):
+    with card(2.5):
         with pytest.warns(UserWarning, match="the CPU is used.*free boundaries"):
             nodes = gpurecon.reconstruct(points, values, device="auto", **options)
         with pytest.raises(MemoryError, match=r"free boundaries.*device='auto'"):

@@ -44,7 +44,10 @@ def on_this_machine(gpu: Device) -> Iterator[None]:
     """Run Dask's tasks in this thread, whatever cluster is connected. One job at a time has the GPU."""
     with _lock, dask.config.set(scheduler="synchronous"), gpu:
         gpu.release_caches()
-        yield
+        try:
+            yield
+        finally:
+            gpu.release_caches()  # or the tiles' set-ups would wait for the garbage collector
 
 
 def _in_chunks_that_fit(gpu: Device, pixels: float, attempt: Callable[[int], T]) -> T:

@@ -82,7 +82,6 @@ def within_memory(
             cause += f". Nor can it go in chunks: {error}"
         finally:
             _thread.is_in_chunks = False
-    gpu.release_caches()
     if request != "auto":
         raise MemoryError(f"{cause}. Or pass device='auto' or 'cpu'")
     warn(f"the CPU is used, because the GPU lacks room: {cause}")
