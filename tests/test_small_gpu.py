@@ -74,8 +74,8 @@ def test_a_deconvolution_goes_through_in_chunks(card, rng):
 
 def test_a_fit_goes_through_in_tiles_and_gives_a_spline(card, rng):
     points, values = survey(rng)
-    options = {"shape": (131, 150), "smoothing": 1e-4, "weights": 1 + points[:, 0]}
-    with card(2.5) as pool:
+    options = {"shape": (201, 230), "smoothing": 1e-4, "weights": 1 + points[:, 0]}
+    with card(5) as pool:
         spline = gpurecon.fit(points, values, device="cuda", **options)
         first = pool.used_bytes()
         gpurecon.fit(points, values, device="cuda", **options)

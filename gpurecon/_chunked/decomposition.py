@@ -42,11 +42,12 @@ class TaskMemory(NamedTuple):
     """What it aims at."""
     most: float
     limited_by: str
+    kept_share: float = _KEPT_SHARE
 
     @property
     def to_keep(self) -> float:
         """For the tiles' set-ups between sweeps."""
-        return _KEPT_SHARE * self.easy
+        return self.kept_share * self.easy
 
     @classmethod
     def here(cls, request: str | None, memory_limit: float | None) -> "TaskMemory":

@@ -30,7 +30,7 @@ T = TypeVar("T")
 _BYTES_TO_DECONVOLVE = 120
 _BYTES_TO_RESIZE = 32
 _SHARE_FOR_A_TILE = (
-    0.25  # of the free memory: its overlaps and the tiles that are kept take the rest
+    0.25  # of the free memory: its overlaps take more, and some tiles have more samples
 )
 _FEWEST_PIXELS = 1 << 12  # in a chunk: smaller ones would be all overlap
 _MOST_HALVINGS = 6
@@ -44,10 +44,7 @@ def on_this_machine(gpu: Device) -> Iterator[None]:
     """Run Dask's tasks in this thread, whatever cluster is connected. One job at a time has the GPU."""
     with _lock, dask.config.set(scheduler="synchronous"), gpu:
         gpu.release_caches()
-        try:
-            yield
-        finally:
-            gpu.release_caches()  # or the tiles' set-ups would wait for the garbage collector
+        yield
 
 
 def _in_chunks_that_fit(gpu: Device, pixels: float, attempt: Callable[[int], T]) -> T:
@@ -170,9 +167,16 @@ def fitted(gpu: Device, held: PointSet, values: Values, progress: Progress) -> r
     def attempt(nodes: int) -> result.SplineData:
         sides = [max(own) for own in _chunks(grid.shape, nodes, {})]
         source = TiledSource(
-            grid, options, samples, table.shape[1], sides, gpu.name, table.dtype, None
+            grid,
+            options,
+            samples,
+            table.shape[1],
+            sides,
+            gpu.name,
+            table.dtype,
+            None,
+            is_overflow=True,
         )
-        source.keeps_coefficients = True
         with _ticker(progress, "fit") as tick:
             found = driver.run_fit(source, tick)
         noise = {column: found.noise.get(column, math.nan) for column in range(table.shape[1])}

@@ -35,6 +35,9 @@ _SEARCH_MARGIN = 16  # cells around a tile whose samples take part when it infor
 class TiledSource:
     """Samples in chunks of rows, which are routed to tiles of so many nodes a side once the grid is
     settled. Their values have so many real ``columns``. The result is left in ``chunks``.
+
+    A job that ``is_overflow`` has just failed to fit this process's GPU. It keeps nothing there between
+    tasks, and leaves its ``coefficients`` too.
     """
 
     most_candidates = 3  # tiles, which one task holds together, and sets up again for every score
@@ -49,6 +52,7 @@ class TiledSource:
         device: str | None,
         dtype: Any,
         max_distance: float | None,
+        is_overflow: bool = False,
     ) -> None:
         self.grid = grid
         self.options = options
@@ -59,9 +63,9 @@ class TiledSource:
         self.groups = [_Channel(self, column) for column in range(columns)]
         self.chunks: list[Tasks] = []
         """For each real channel, each tile's node values."""
-        self.keeps_coefficients = False
+        self.is_overflow = is_overflow
         self.coefficients: list[Array] = []
-        """If so: for each real channel, those of the whole grid, in this process."""
+        """For each real channel, those of the whole grid."""
         self.findings: list[inspection.Findings] = []
         self._samples = samples
         self._sides = sides
@@ -86,6 +90,7 @@ class TiledSource:
     @functools.cached_property
     def parts(self) -> Decomposition:
         memory = result_of(call(TaskMemory.here, self._device, self.options.memory_limit))
+        memory = memory._replace(kept_share=0) if self.is_overflow else memory
         return Decomposition.of(self.grid, self.options, self._sides, self._device, memory)
 
     @functools.cached_property
@@ -170,7 +175,7 @@ class _Channel:
             nodes = masked(self._parts, source.grid, own_tables, nodes, source.max_distance)
         nodes = persisted(nodes)
         source.chunks.append(nodes)
-        if source.keeps_coefficients:
+        if source.is_overflow:
             whole = np.empty(source.options.coefficient_shape(source.grid), source.dtype)
             for key, block in computed(blocks).items():
                 box = tiling.owned(key)

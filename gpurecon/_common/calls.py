@@ -66,7 +66,7 @@ def within_memory(
             _thread, "is_in_chunks", False
         ):  # this is one chunk, and smaller ones will be tried
             raise
-        cause = str(error)
+        cause = str(error).rstrip(".")
     # Only now, outside the handler, are the arrays of the failed attempt free.
     gpu = choose_device(request, CPU)
     if in_chunks:
@@ -79,7 +79,7 @@ def within_memory(
         except ModuleNotFoundError:
             cause += ". With gpurecon's 'distributed' extra it would go through the GPU in chunks"
         except (MemoryError, ValueError) as error:
-            cause += f". Nor can it go in chunks: {error}"
+            cause += f". Nor can it go in chunks: {str(error).rstrip('.')}"
         finally:
             _thread.is_in_chunks = False
     if request != "auto":
