@@ -105,6 +105,7 @@ def test_environment_picks_threads_and_instruction_set(tmp_path):
     assert "must be a positive integer" in python(code, GPURECON_NUM_THREADS="many")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="has no control groups")
 def test_container_limits_count(tmp_path, monkeypatch):
     files = {
         "proc/self/cgroup": "0::/pod/job",

@@ -148,7 +148,7 @@ def dense_covariance(poles, n, rows, columns, sensor):
             omega * n / count / (2 * np.pi) * (sensor == "box")
         )
 
-    return views(rows) * spectrum @ views(columns).T
+    return (views(rows) * spectrum @ views(columns).T).astype(float)
 
 
 @pytest.mark.parametrize("poles", [(-0.8,), (-0.5, -2), (-1, -1), (-0.4 + 0.9j, -0.4 - 0.9j, -1.5)])

@@ -28,8 +28,8 @@ DEVICE float overlap(float distance, float width) {
 }
 
 // seen = norms * the weighted sums of the scene. With no scene, it is the total weights, of which
-// the `norms` are the inverses. The scene is longer than any frame pixel reaches. D is the number of axes. Rows are
-// frames x planes x rows.
+// the `norms` are the inverses. The scene is longer than any frame pixel reaches. D is the number
+// of axes. Rows are frames x planes x rows.
 // variants: D = 2, 3
 template <int D>
 KERNEL view_boxes(Run<64> run, Boxes boxes, const double* maps, const float* scene,
@@ -89,7 +89,8 @@ KERNEL view_boxes(Run<64> run, Boxes boxes, const double* maps, const float* sce
 }
 
 // scene = sign * the sum over frames of weights[frame] * (the adjoint of its view) * misfit, or
-// that is added to it. The `shares` are the misfits times the norms. Rows are the scene's planes x rows.
+// that is added to it. The `shares` are the misfits times the norms. Rows are the scene's planes x
+// rows.
 // variants: D = 2, 3
 template <int D>
 KERNEL spread_boxes(Run<64> run, Boxes boxes, const double* maps, const double* weights,

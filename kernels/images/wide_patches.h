@@ -34,7 +34,8 @@ DEVICE void transform_and_turn(Members run, const float* in, const float* basis,
       }
     }
     UNROLL
-    for (int r = 0; r < rows; ++r) EACH(k, columns) out[first + r * columns + k] = sum[r][k];
+    for (int r = 0; r < rows; ++r)
+      EACH(k, columns) out[first + r * columns + k] = sum[r][k];
   }
   run.wait();
 }
