@@ -62,10 +62,8 @@ def within_memory(
     except MemoryError as error:
         if not is_lack_of_gpu_memory(error) or request is None or is_on_a_gpu(list(inputs)):
             raise
-        if getattr(
-            _thread, "is_in_chunks", False
-        ):  # this is one chunk, and smaller ones will be tried
-            raise
+        if getattr(_thread, "is_in_chunks", False):
+            raise  # this is one chunk, and smaller ones will be tried
         cause = str(error).rstrip(".")
     # Only now, outside the handler, are the arrays of the failed attempt free.
     gpu = choose_device(request, CPU)

@@ -52,7 +52,7 @@ def tested(fill: SplineFill, pixels: Array, gaps: Array, fitted_pixels: int) -> 
     is_hidden = weights > 0
     shown = xp.where(is_hidden, np.nan, truth)
     to_fill = xp.isnan(shown)
-    by_spline = fill._replace(rules=["free"] * ndim).fitted(shown)[0]
+    by_spline = fill._replace(rules=["free"] * ndim, is_shown=False).fitted(shown)[0]
     weights = weights.repeat(as_real(truth).shape[-1] // truth.shape[-1], axis=-1)
 
     def squares_of(estimate: Array) -> Array:

@@ -1,5 +1,6 @@
 """The smooth fill: a spline through the known pixels, with a node on every pixel."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,8 @@ class SplineFill(NamedTuple):
     rules: list[str]
     """The boundary of each axis."""
     tick: Tick
+    is_shown: bool = True
+    """Whether the caller will see the fill, and so be warned if it overshoots."""
 
     @property
     def limits(self) -> tuple[float, float] | None:
@@ -53,6 +56,7 @@ class SplineFill(NamedTuple):
         grid = pixel_grid([(0, n - 1) for n in self._node_shape(shape)], self.rules)
         at_known = None if covariates is None else covariates[known]
         fit = PixelFit.checked(len(shape), **self.keywords)
+        fit = fit._replace(options=dataclasses.replace(fit.options, shows_gaps=self.is_shown))
         spline = fit.spline(device, grid, points, table[known], self.tick, at_known, pullbacks)
         nodes = spline.grid(covariates=None if covariates is None else 0)
         values = nodes[tuple(slice(n) for n in shape)].reshape(table.shape)

@@ -21,7 +21,7 @@ from .fitted import WayBack, fitted_along, pulled_along, slack_of
 
 _LEAST_RATE = 0.9  # of the image's sampling rate: below it, aliasing would show
 _ROUNDINGS = 4  # that a coordinate may have been through
-_MOST_CONDITION = 1e6
+_MOST_STRETCH = 1e6  # along any direction, also against another
 _LONGEST_ALIAS = 3  # in periods of the output's spectrum, along each of its axes
 
 # The filter from values to cubic B-spline coefficients has this pole. It is a product of filters with
@@ -57,7 +57,7 @@ class AffineMap(NamedTuple):
         corners = device.to_host(xp.stack([m[end].astype(float) for m in maps for end in ends]))
         offset, far = np.split(corners.reshape(ndim, -1), [1], axis=1)
         matrix = (far - offset) / np.subtract(shape, 1)
-        if not np.linalg.cond(matrix) < _MOST_CONDITION:
+        if not (abs(matrix).max() < _MOST_STRETCH and np.linalg.cond(matrix) < _MOST_STRETCH):
             return None
         rates = np.linalg.norm(matrix, axis=0)
         rates[rates >= _LEAST_RATE] = 1
@@ -87,7 +87,9 @@ class AffineMap(NamedTuple):
     ) -> WayBack:
         """Fill the output where the map covers it. ``pixel_fit`` is for one axis."""
         limits = pixel_fit.options.limits
-        pixel_fit = pixel_fit._replace(options=dataclasses.replace(pixel_fit.options, limits=None))
+        pixel_fit = pixel_fit._replace(
+            options=dataclasses.replace(pixel_fit.options, limits=None, shows_gaps=False)
+        )
         # Pixel i lies at node first + rate * i. Unless the map turns, coarser nodes are output pixels.
         main_axes = abs(self.matrix).argmax(axis=0)
         signs = np.sign(self.matrix[main_axes, range(len(main_axes))])

@@ -102,6 +102,8 @@ def warp(
             m.reshape(-1, *(1,) * (ndim - 1 - axis))[(None,) * axis] if is_separable else m
             for axis, m in enumerate(maps)
         ]
+        if checks.limits(limits) and array.dtype.kind == "c":
+            raise ValueError("limits need real values: warp the two parts as channels")
         is_plain = degree == 3 and all(own is None for own in (smoothing, tension, order))
         affine = None
         if is_plain and tape.wanted <= {"image"}:

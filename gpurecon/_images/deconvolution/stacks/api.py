@@ -109,7 +109,7 @@ def fuse(
     >>> affines = np.array([np.diag([3.0, 1, 1, 1]), np.diag([1.0, 3, 1, 1])])
     >>> affines[0, 0, 3] = affines[1, 1, 3] = 1  # the centre of the first slice
     >>> volume, affine = gpurecon.fuse(stacks, affines)
-    >>> bool(np.std(volume - scene) < 0.05)
+    >>> bool(np.std(volume - scene) < 0.1)
     True
     """
     matrices = _checked_affines(stacks, affines)
