@@ -187,7 +187,7 @@ def test_the_gpu_memory_pool_limit_counts(cupy):
     pool.set_limit(pool.used_bytes() + 20_000_000)
     try:
         with pytest.raises(MemoryError, match=r"cuda:0 has 0\.0\d+ GB free"):
-            gpurecon.fit(POINTS, VALUES, 1000, smoothing=1, device="cuda")
+            gpurecon.fit(cupy.asarray(POINTS), cupy.asarray(VALUES), 1000, smoothing=1)
     finally:
         pool.set_limit(0)
     assert not any("bin_keys" in launch.name for launch in machine.kernels_run)
