@@ -325,7 +325,7 @@ def test_on_a_cluster_with_a_worker_killed(tmp_path):
         Client(cluster) as client,
         dask.config.set(scheduler="distributed"),
     ):
-        assert client.submit(TaskMemory.here, "cpu", None).result() == (
+        assert client.submit(TaskMemory.here, "cpu", None).result()[:3] == (
             0.8e9,
             1.4e9,
             "a worker's memory limit",

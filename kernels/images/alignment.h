@@ -120,15 +120,15 @@ KERNEL alignment_sums(Run<16> run, Stack stack, Index step, const float* frames,
                              model[SLACK] * model[SLACK] * lesser(own_slope, other_slope);
       const double root = allowed / (allowed + v[Moves + 2] * v[Moves + 2]);
       share *= root * root;
-      UNROLL
+      ROLLED_ON_A_GPU
       for (int a = 0; a < terms; ++a) {
-        UNROLL
+        ROLLED_ON_A_GPU
         for (int b = a; b < terms; ++b) sum[a][b] += share * v[a] * v[b];
       }
     }
-    UNROLL
+    ROLLED_ON_A_GPU
     for (int a = 0; a < terms; ++a) {
-      UNROLL
+      ROLLED_ON_A_GPU
       for (int b = 0; b < terms; ++b)
         parts[((run.row * terms + a) * terms + b) * stack.lanes + lane] = sum[a][b];
     }
