@@ -27,7 +27,7 @@ def jobs(rng):
             lambda p, v: gpurecon.reconstruct(p, v, 50, smoothing=1e-3),
             [few, np.sin(9 * few[:, 0])],
         ),
-        "inpaint": (lambda image: gpurecon.inpaint(image, holes), [image]),
+        "inpaint": (lambda image: gpurecon.inpaint(image, holes, method="spline"), [image]),
         "warp": (gpurecon.warp, [image, places]),
         "resample": (
             lambda v, p: gpurecon.resample(v, p, 200, smoothing=1e-6),

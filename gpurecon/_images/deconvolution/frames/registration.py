@@ -31,7 +31,7 @@ _KNOWN_WEIGHT = 0.3
 
 _MOST_PIXELS = 1 << 18  # of a frame that a step looks at; more would not change the shift
 _PIXELS_PER_THREAD = 64
-_THREADS_PER_FRAME = (16, 1024)
+_THREADS_PER_FRAME = (16, 2048)
 
 # The Gauss-Newton iteration, in pixels.
 _MOST_STEPS = 40
