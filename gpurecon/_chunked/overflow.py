@@ -29,9 +29,8 @@ T = TypeVar("T")
 # The first chunks are sized by these bytes for each of their float32 pixels, which allow for overlaps.
 _BYTES_TO_DECONVOLVE = 120
 _BYTES_TO_RESIZE = 32
-_SHARE_FOR_A_TILE = (
-    0.25  # of the free memory: its overlaps take more, and some tiles have more samples
-)
+# A first tile aims at this share of the free memory: overlaps take more, and some tiles have more samples.
+_SHARE_FOR_A_TILE = 0.25
 _FEWEST_PIXELS = 1 << 12  # in a chunk: smaller ones would be all overlap
 _MOST_HALVINGS = 6
 _ROWS_IN_A_CHUNK = 1 << 20
@@ -129,9 +128,8 @@ def resized(
     channel_axis: int | None,
 ) -> Array:
     """Do the work of `gpurecon.resize`."""
-    if (
-        options.method == "nearest"
-    ):  # it only copies, which the host does sooner than it could send them
+    if options.method == "nearest":
+        # It only copies pixels, which the host does sooner than it could send them.
         return resizing.resize_with(image, shape, options, axes, channel_axis, "cpu")
     if labels.is_labelled(image) and meaning.is_on_nodes(image):
         raise ValueError("the grid's nodes would be taken for the centres of cells")

@@ -8,7 +8,7 @@ from .hashing import hashed_uniform
 from .images import Image
 from .locks import ForkSafeLock
 from .progress import Progress, Tick, ignore, ticker
-from .shapes import ceil_div, on_three_axes, shape_text
+from .shapes import ceil_div, on_three_axes, shape_text, sides_within
 from .warn import ConvergenceWarning, warn
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "replacing",
     "scratch_beside",
     "shape_text",
+    "sides_within",
     "ticker",
     "types",
     "untraced",

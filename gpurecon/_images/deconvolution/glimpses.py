@@ -4,11 +4,11 @@ An image is a device's array or a lazy one, so that a job in chunks chooses as a
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from ..._common import ceil_div
+from ..._common import ceil_div, sides_within
 from ..._device import Array
 
 ToHost = Callable[[Array], Array]
@@ -24,7 +24,7 @@ def glimpse_of(image: Array, to_host: ToHost, whole_axes: int = 0) -> tuple[Arra
     """Evenly spread pixels in float64, and their strides. The first ``whole_axes`` lose none."""
     lengths = image.shape[whole_axes:]
     room = max(_GLIMPSE_PIXELS // math.prod(image.shape[:whole_axes]), 1)
-    strides = [1] * whole_axes + list(map(ceil_div, lengths, _sides_within(lengths, room)))
+    strides = [1] * whole_axes + list(map(ceil_div, lengths, sides_within(lengths, room)))
     every = tuple(slice(None, None, stride) for stride in strides)
     return to_host(image[every]).astype(float), strides
 
@@ -56,19 +56,9 @@ def busiest_window(
     if math.prod(image.shape) <= _WHOLE_UP_TO * pixels:
         return tuple(slice(0, length) for length in image.shape)
     samples, strides = glimpse_of(image, to_host)
-    sides = _sides_within(image.shape, pixels)
+    sides = sides_within(image.shape, pixels)
     in_samples = list(map(ceil_div, sides, strides))
     energy = uniform_filter(_squares_about_the_mean(samples), in_samples, mode="constant")
     centre = np.multiply(strides, np.unravel_index(energy.argmax(), energy.shape))
     starts = np.clip(centre - np.array(sides) // 2, 0, np.subtract(image.shape, sides)).tolist()
     return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
-
-
-def _sides_within(shape: Sequence[int], pixels: int) -> list[int]:
-    """Of a box of about so many pixels, as nearly a cube as the shape allows."""
-    sides = list(shape)
-    room = float(pixels)
-    for rank, axis in enumerate(np.argsort(shape, kind="stable")):
-        sides[axis] = max(min(shape[axis], round(room ** (1 / (len(shape) - rank)))), 1)
-        room /= sides[axis]
-    return sides

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import as_real, hashed_uniform
+from ..._common import as_real, hashed_uniform, sides_within
 from ..._device import Array, Device, count_true
 from .holes import block_sums, gaps_by_block, wide_parts
 from .patch_fill import STEPS, PatchFill
@@ -78,10 +78,7 @@ def tested(fill: SplineFill, pixels: Array, gaps: Array, fitted_pixels: int) -> 
 def _busiest_window(device: Device, pixels: Array, gaps: Array, size: float) -> tuple[slice, ...]:
     """Return the roughest of some windows around holes, if it has enough known and missing pixels."""
     xp, shape = device.xp, np.array(gaps.shape[:-1])
-    sides = shape.copy()
-    for done, axis in enumerate(np.argsort(shape)):  # short axes leave more for the others
-        sides[axis] = min(shape[axis], round(size ** (1 / (len(shape) - done))))
-        size /= sides[axis]
+    sides = np.array(sides_within(gaps.shape[:-1], size))
     cell = math.ceil(sides.max() / 4)
     counts = gaps_by_block(device, gaps, cell)
     ranks = (np.arange(_CANDIDATE_PARTS) + 0.5) / _CANDIDATE_PARTS * counts.sum()

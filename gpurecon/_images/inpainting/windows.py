@@ -17,11 +17,8 @@ from .holes import gaps_by_block
 _CELL = {1: 12, 2: 12, 3: 8}
 _MARGIN_SHARE = 1 / 4  # of a hole's extent: a wide hole draws on more of its surroundings
 _MOST_SHARE = 1 / 2  # of the time of a fit to the whole picture
-_PIXELS_PER_SET_UP = {
-    1: 20_000,
-    2: 10_000,
-    3: 40_000,
-}  # that take as long to fit as a fit takes to start
+# By the number of axes: so many pixels take as long to fit as a fit takes to start.
+_PIXELS_PER_SET_UP = {1: 20_000, 2: 10_000, 3: 40_000}
 
 
 class Mosaic(NamedTuple):

@@ -74,7 +74,7 @@ class StackSensor:
     def coverage(self) -> Array:
         """Return a spectrum that stands for AᵀA, for the preconditioner."""
         xp = self._device.xp
-        angles = [own.astype(np.float32) for own in spectra.angles_of(self._device, self._shape)]
+        angles = spectra.angles_of(self._device, self._shape)
         total = xp.zeros((), np.float32)
         for matrix in self._matrices:
             edges = matrix[:, :3].T.tolist()
